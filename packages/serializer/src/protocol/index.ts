@@ -1,0 +1,25 @@
+export { decodeFrame, encodeFrame } from './frames.js';
+export { checkKey, compareKeys } from './keys.js';
+export type {
+  ClientMessage,
+  Control,
+  Hello,
+  LogLevel,
+  LogLine,
+  MapCall,
+  Payload,
+  QueryRequest,
+  Request,
+  ServerMessage,
+  SharedLimits,
+  Stage,
+  Terminal,
+  WireChange,
+  WireEntry,
+  WireError,
+  WireRange,
+  WireVisitor,
+} from './messages.js';
+export { CREDIT_WINDOW, Down, isOpenEnded, isWrite, PROTOCOL_VERSION, Up } from './messages.js';
+export { checkClientMessage, checkServerMessage } from './shapes.js';
+export { convertStage, convertTerminal } from './visitors.js';

@@ -1,0 +1,126 @@
+import { ERROR_CODES, SojournError } from '../errors.js';
+import { type ClientMessage, Down, type ServerMessage, Up } from './messages.js';
+
+type Check = (value: unknown) => boolean;
+
+const text: Check = (value) => typeof value === 'string';
+const flag: Check = (value) => typeof value === 'boolean';
+const bytes: Check = (value) => value instanceof Uint8Array;
+const count: Check = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
+const anything: Check = () => true;
+
+function optional(check: Check): Check {
+  return (value) => value === null || check(value);
+}
+
+function oneOf(...allowed: readonly unknown[]): Check {
+  return (value) => allowed.includes(value);
+}
+
+function either(...checks: Check[]): Check {
+  return (value) => checks.some((check) => check(value));
+}
+
+function list(check: Check): Check {
+  return (value) => Array.isArray(value) && value.every(check);
+}
+
+/** Items past the known ones are ignored, so that a later version can add to a message. */
+function tuple(...checks: Check[]): Check {
+  return (value) => {
+    if (!Array.isArray(value) || value.length < checks.length) return false;
+    for (let index = 0; index < checks.length; index++) {
+      if (!(checks[index] as Check)(value[index])) return false;
+    }
+    return true;
+  };
+}
+
+const visitor: Check = (value) =>
+  Array.isArray(value) &&
+  value.length >= 2 &&
+  value.every((item, index) => (index === 0 ? item === null || bytes(item) : count(item)));
+
+const stage = either(
+  tuple(oneOf('filter', 'map', 'flatMap', 'sort'), visitor),
+  tuple(oneOf('skip', 'limit'), count),
+  tuple(oneOf('distinct')),
+);
+const terminal = either(
+  tuple(oneOf('toArray', 'first', 'count')),
+  tuple(oneOf('sum', 'average', 'min', 'max', 'groupBy'), visitor),
+  tuple(oneOf('reduce'), visitor, bytes),
+  tuple(oneOf('groupReduce'), visitor, visitor, bytes),
+);
+const range = tuple(optional(text), optional(text), optional(text), flag);
+const pipeline = [count, text, range, list(stage)];
+const entries = list(tuple(text, bytes, count));
+const error = tuple(oneOf(...ERROR_CODES), text, optional(bytes));
+const payload = optional(either(bytes, flag, count, list(optional(bytes)), list(text)));
+
+function byTag<Name extends string>(
+  tags: Record<Name, number>,
+  fields: Record<Name, Check[]>,
+): Map<unknown, Check> {
+  const names = Object.keys(tags) as Name[];
+  return new Map(names.map((name) => [tags[name], tuple(anything, ...fields[name])]));
+}
+
+const CLIENT_SHAPES = byTag(Up, {
+  Hello: [count, text, count, optional(text)],
+  Ping: [],
+  Define: [count, text, text, list(text)],
+  Forget: [count],
+  Floor: [count],
+  Resent: [count, count],
+  Cancel: [count],
+  Credit: [count, count],
+  Maps: [count],
+  Get: [count, text, text],
+  GetMany: [count, text, list(text)],
+  Has: [count, text, text],
+  Size: [count, text],
+  ApplyToKey: [count, text, text, visitor],
+  ApplyTo: [count, text, visitor],
+  Query: [...pipeline, terminal],
+  Set: [count, text, text, bytes, count],
+  SetMany: [count, text, entries],
+  Delete: [count, text, text],
+  Clear: [count, text],
+  UpdateKey: [count, text, text, visitor, optional(bytes), optional(visitor)],
+  Update: [count, text, visitor],
+  Stream: pipeline,
+  Subscribe: [...pipeline, flag, optional(text)],
+  Watch: [...pipeline, terminal],
+  Dump: [count, optional(list(text))],
+});
+
+const SERVER_SHAPES = byTag(Down, {
+  Welcome: [count, text, list(tuple(text, count))],
+  Refused: [error],
+  Pong: [],
+  Goodbye: [],
+  Result: [count, payload],
+  Failure: [count, error],
+  Log: [count, list(tuple(oneOf('log', 'info', 'warn', 'error', 'debug'), text))],
+  Items: [count, count, list(bytes)],
+  Changes: [count, count, list(tuple(text, text, optional(bytes), optional(bytes)))],
+  Ready: [count, text],
+  Progress: [count, text],
+  Entries: [count, count, text, entries],
+});
+
+function checkShape(shapes: Map<unknown, Check>, message: unknown): void {
+  const tag: unknown = Array.isArray(message) ? message[0] : undefined;
+  if (shapes.get(tag)?.(message)) return;
+  const fault = shapes.has(tag) ? `of type ${tag} has the wrong fields` : 'has no known type';
+  throw new SojournError('INVALID_ARGUMENT', `A message ${fault}. See docs/protocol.md.`);
+}
+
+export function checkClientMessage(message: unknown): asserts message is ClientMessage {
+  checkShape(CLIENT_SHAPES, message);
+}
+
+export function checkServerMessage(message: unknown): asserts message is ServerMessage {
+  checkShape(SERVER_SHAPES, message);
+}

@@ -1,0 +1,90 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+const SECOND = 1000;
+const MINUTE = 60 * SECOND;
+
+/** Every limit of a server. Each is a positive whole number; its name ends in its unit. */
+export interface Limits {
+  /** A key or a map's name, in UTF-8. */
+  keyBytes: number;
+  /** A value, a function's captures or a single result, encoded. */
+  valueBytes: number;
+  /** One function's canonical source. */
+  sourceBytes: number;
+  /** Levels of objects and arrays in a value. */
+  nesting: number;
+  /** What one transaction may read or write. A larger `clear` goes in steps of this size. */
+  transactionBytes: number;
+  /** A key call, a transaction, or a subscription's stages on one change. */
+  callMs: number;
+  /** The time that a query spends in the sandbox. Waiting for its reader does not count. */
+  queryMs: number;
+  /** What a visitor may allocate. */
+  visitorMemoryBytes: number;
+  /** Decoded copies of recently queried maps, all together. */
+  residentBytes: number;
+  /** Recently used values, kept encoded so that a key call need not read the embedded store. */
+  valueCacheBytes: number;
+  /** How long changes are kept for resuming. */
+  logMs: number;
+  /** How much of each map's changes is kept for resuming. */
+  logBytes: number;
+  /** How long after a write was first sent a retry of it is still recognized. */
+  receiptMs: number;
+  /** How long a call waits for a failing store before it fails too. */
+  storeWaitMs: number;
+  /** How long a stopping server waits for the calls that it has begun. */
+  drainMs: number;
+  /** Unanswered calls of one connection. The client queues the rest. */
+  callsInFlight: number;
+  /** Open subscriptions, watches and streams of one connection. */
+  subscriptions: number;
+  /** Stages of one query. */
+  stages: number;
+  connections: number;
+  /** Maps that hold entries. */
+  maps: number;
+  /** Functions that one connection has defined. The client replaces the least recently used. */
+  codeHandles: number;
+  /** The source of those functions, in UTF-16 code units. */
+  codeBytes: number;
+  /** Checked and compiled functions that the server and each sandbox process keep. */
+  cachedCode: number;
+  /** What one call may print through `console`. */
+  consoleBytes: number;
+  /** Extra sandbox processes for slow calls, and as many again for slow queries. */
+  slowProcesses: number;
+}
+
+export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
+  keyBytes: KiB,
+  valueBytes: 8 * MiB,
+  sourceBytes: 256 * KiB,
+  nesting: 256,
+  transactionBytes: 64 * MiB,
+  callMs: SECOND,
+  queryMs: 30 * SECOND,
+  visitorMemoryBytes: 256 * MiB,
+  residentBytes: 768 * MiB,
+  valueCacheBytes: 64 * MiB,
+  logMs: 24 * 60 * MINUTE,
+  logBytes: 256 * MiB,
+  receiptMs: 10 * MINUTE,
+  storeWaitMs: 10 * SECOND,
+  drainMs: 10 * SECOND,
+  callsInFlight: 1024,
+  subscriptions: 4096,
+  stages: 64,
+  connections: 4096,
+  maps: 10_000,
+  codeHandles: 1024,
+  codeBytes: 2 * MiB,
+  cachedCode: 2048,
+  consoleBytes: 8 * KiB,
+  slowProcesses: 2,
+});
+
+/** Room for a call with a value, two sets of captures and its code. */
+export function frameBytes(limits: Limits): number {
+  return 4 * limits.valueBytes + 3 * limits.codeBytes + MiB;
+}
