@@ -1,0 +1,41 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { build } from 'esbuild';
+import { filesUnder } from './workspace.js';
+
+const RELATIVE_IMPORT = /((?:from |import |import\()["']\.\.?\/[^"']+)\.js(?=["'])/g;
+
+const keepImports = {
+  name: 'keep-imports',
+  setup(builder) {
+    builder.onResolve({ filter: /./ }, ({ kind, path }) => {
+      if (kind === 'entry-point') return undefined;
+      return { external: true, path: path.replace(/^(\..+)\.js$/, '$1.cjs') };
+    });
+  },
+};
+
+/**
+ * Writes a CommonJS twin of each module and declaration in `dist` under `dist/cjs`. Nothing is
+ * bundled, so a package's entry points share their modules and its conditional imports still apply.
+ */
+export async function addCommonJs(dist) {
+  const files = filesUnder(dist);
+  const outdir = join(dist, 'cjs');
+  await build({
+    entryPoints: files.filter((name) => name.endsWith('.js')).map((name) => join(dist, name)),
+    outdir,
+    outbase: dist,
+    outExtension: { '.js': '.cjs' },
+    format: 'cjs',
+    platform: 'node',
+    bundle: true,
+    plugins: [keepImports],
+    banner: { js: "'use strict';" },
+    logOverride: { 'empty-import-meta': 'error' },
+  });
+  for (const name of files.filter((name) => name.endsWith('.d.ts'))) {
+    const types = readFileSync(join(dist, name), 'utf8').replace(RELATIVE_IMPORT, '$1.cjs');
+    writeFileSync(join(outdir, name.replace(/ts$/, 'cts')), types);
+  }
+}
