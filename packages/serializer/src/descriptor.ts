@@ -1,0 +1,94 @@
+import { sha256 } from '@noble/hashes/sha2';
+import { concatBytes } from '@noble/hashes/utils';
+import { Packr } from 'msgpackr';
+import { SourceCache } from './cache.js';
+import { type Parts, partsOf } from './captures/brand.js';
+import { checkCaptures } from './captures/inert.js';
+import { createRuntime } from './captures/run.js';
+import { type AnyFunction, type Closure, inertClosure, makeClosure } from './closure.js';
+import { SojournError } from './errors.js';
+import { WIDEST_LIMITS } from './limits.js';
+import { admitCode } from './source/code.js';
+import { checkItems } from './values/decoder.js';
+import { readCodeTable } from './values/envelope.js';
+import { type Callable, checkVersion, damaged, FORMAT_VERSION } from './values/format.js';
+import { contentsOf } from './values/kinds.js';
+import { Reader } from './values/reader.js';
+
+/** `SJC` and the version. */
+const HEAD = Uint8Array.of(0x53, 0x4a, 0x43, FORMAT_VERSION);
+const CHECKSUM_BYTES = 16;
+
+const packr = new Packr({ useRecords: false });
+
+function checksum(bytes: Uint8Array): Uint8Array {
+  return sha256(bytes).subarray(0, CHECKSUM_BYTES);
+}
+
+function partsOfArgument(closure: unknown, caller: string): Parts {
+  const parts = typeof closure === 'function' ? partsOf(closure as Callable) : undefined;
+  if (parts !== undefined) return parts;
+  throw new SojournError(
+    'INVALID_ARGUMENT',
+    `${caller}() takes what closure() or deserialize() returns.`,
+  );
+}
+
+/** The bytes of a closure, for `deserialize` in this process or any other. */
+export function serialize(closure: Closure<AnyFunction>): Uint8Array {
+  const { name, codes, captures } = partsOfArgument(closure, 'serialize');
+  const table = codes.map(({ source, names }) => [source, names]);
+  const body = concatBytes(HEAD, packr.pack([name.toWellFormed(), table, captures]));
+  return concatBytes(body, checksum(body));
+}
+
+/** Checks the bytes and runs nothing. The result throws if it is called: see `revive`. */
+export function deserialize<F extends AnyFunction = Callable>(bytes: Uint8Array): Closure<F>;
+export function deserialize(input: Uint8Array): Closure {
+  const contents = ArrayBuffer.isView(input) ? contentsOf(input) : undefined;
+  if (contents?.kind !== 'Uint8Array') {
+    throw new SojournError('INVALID_ARGUMENT', 'deserialize() takes a Uint8Array.');
+  }
+  const { bytes } = contents;
+  const version = HEAD.length - 1;
+  const isClosure = HEAD.every((byte, at) => at === version || byte === bytes[at]);
+  checkVersion(isClosure ? (bytes[version] ?? 0) : 0, 'a serialized closure');
+  const body = bytes.subarray(0, Math.max(HEAD.length, bytes.length - CHECKSUM_BYTES));
+  if (checksum(body).some((byte, at) => byte !== bytes[body.length + at])) {
+    throw damaged('they were cut or changed, as their checksum shows');
+  }
+
+  const reader = new Reader(body, HEAD.length);
+  checkItems(reader.arrayHeader(), 3);
+  const name = reader.string();
+  const parts = {
+    name,
+    codes: readCodeTable(reader).map(admitCode),
+    captures: reader.binaryOrNil(),
+  };
+  reader.finish();
+  checkCaptures(parts);
+  return inertClosure(parts);
+}
+
+const runtime = createRuntime({
+  evaluate: (text) => new Function(`'use strict'; return (${text});`)(),
+  limits: WIDEST_LIMITS,
+  cachedCode: 2048,
+});
+
+const revivedWithoutCaptures = new SourceCache<Closure>();
+
+/**
+ * Rebuilds a closure from its code and captures, so that it can be called. It runs in this process
+ * with no sandbox: revive only what you trust.
+ */
+export function revive<F extends AnyFunction>(closure: Closure<F>): Closure<F>;
+export function revive(closure: unknown): Closure {
+  const parts = partsOfArgument(closure, 'revive');
+  const rebuild = (): Closure =>
+    makeClosure(parts, runtime.build(parts.codes.map(runtime.compile), parts.captures));
+  if (parts.captures !== null) return rebuild();
+  const key = `${parts.codes[0]?.id} ${parts.name}`;
+  return revivedWithoutCaptures.get(key) ?? revivedWithoutCaptures.set(key, rebuild());
+}

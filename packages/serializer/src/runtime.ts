@@ -1,0 +1,6 @@
+// Bundled into the sandbox, where there is nothing of Node or of the web, and no parser.
+export { BUILT_INS } from './built-ins.js';
+export type { Compiled, Runtime, RuntimeOptions } from './captures/run.js';
+export { createRuntime } from './captures/run.js';
+export { SojournError } from './errors.js';
+export type { ValueLimits } from './limits.js';

@@ -1,0 +1,129 @@
+import { SojournError } from '../errors.js';
+import { isShortName, looksMinified } from './minified.js';
+import { unsupported } from './parse.js';
+import { NO_ASYNC } from './rules.js';
+
+/** Names that tools give the object through which a module's imports or exports are read. */
+const MODULE_OBJECT =
+  /^(exports|import_[\w$]+|[\w$]+_\d+|_[a-z][\w$]*|__vi(te_ssr)?_import_\d+__|[\w$]+__WEBPACK_IMPORTED_MODULE_\d+__)$/i;
+
+export function isModuleObject(name: string): boolean {
+  return MODULE_OBJECT.test(name) && !/^_this\d*$/.test(name);
+}
+
+const ASYNC_HELPER = /^(async|awaiter|asynctogenerator|asyncgenerator|wrapasyncgenerator)$/;
+
+/** The helpers of esbuild, tsc, swc and Babel, without case and underscores, by what they lower. */
+const HELPERS: [names: RegExp, lowers: string, target: string][] = [
+  [/^(objrest|rest|restkey|objectwithoutproperties(loose)?|excluded)$/, 'object rest', 'ES2018'],
+  [/^(spread(values|props)|assign|extends|objectspread(props)?)$/, 'spread or classes', 'ES2018'],
+  [/^pow$/, 'the ** operator', 'ES2016'],
+  [/^(publicfield|defineproperty|setfunctionname)$/, 'class fields or computed keys', 'ES2022'],
+  [/^(private|class(static)?private|assertclassbrand|checkprivate)/, '#private members', 'ES2022'],
+  [
+    /^(wrapregexp|template|templateobject|maketemplateobject|taggedtemplate.*)$/,
+    'literals',
+    'ES2018',
+  ],
+  [
+    /^(typeof|instanceof|read|values|spread(arrays?)?|toconsumablearray|slicedtoarray|toarray|createforof.*|classcallcheck|createclass|inherits(loose)?|callsuper|createsuper|construct|(ts)?generator|tsvalues|regenerator.*|topropertykey|newarrowcheck|objectdestructuringempty)$/,
+    'ES2015 syntax',
+    'ES2015',
+  ],
+];
+const NEVER_NATIVE = /^((ts|es)?decorate.*|applydecs.*|runinitializers|using.*|.*disposable.*)$/;
+
+const NO_SANDBOX_GLOBALS = new Set(
+  `Promise Function globalThis WeakRef FinalizationRegistry SharedArrayBuffer Atomics Temporal
+  Iterator Float16Array WebAssembly process require module global window self document fetch
+  Buffer URL URLSearchParams TextEncoder TextDecoder crypto performance atob btoa setTimeout
+  setInterval setImmediate queueMicrotask`.split(/\s+/),
+);
+
+function undeclared(message: string): SojournError {
+  return new SojournError('UNDECLARED_CAPTURE', message);
+}
+
+function helperError(name: string): SojournError | undefined {
+  if (!name.startsWith('_') && name !== 'regeneratorRuntime') return undefined;
+  const bare = name.replace(/_|\$?\d+$/g, '').toLowerCase();
+  if (ASYNC_HELPER.test(bare)) {
+    return unsupported(`${NO_ASYNC} (A build tool added \`${name}\` for a target before ES2017.)`);
+  }
+  const added = `The function uses \`${name}\`, a helper that a build tool added`;
+  if (NEVER_NATIVE.test(bare)) {
+    return undeclared(
+      `${added} for decorators or \`using\`. No target avoids it: do without them.`,
+    );
+  }
+  const [, lowers, target] = HELPERS.find(([names]) => names.test(bare)) ?? [];
+  if (target === undefined) return undefined;
+  return undeclared(
+    `${added} in place of ${lowers}. Set the tool's target to ${target} or later ` +
+      `(ES2022 avoids all such helpers; for Babel, targets: { node: '20' }).`,
+  );
+}
+
+function howToDeclare(names: string): string {
+  return `closure(fn, () => ({ ${names} })) or map.with(() => ({ ${names} }))`;
+}
+
+export function outerThis(field: string | undefined): SojournError {
+  const name = field?.replace('#', '') ?? 'self';
+  const path = field === undefined ? 'this' : `this.${field}`;
+  return undeclared(
+    'The function uses the `this` of the code around it, which does not travel. Copy what it ' +
+      `needs first, as in const ${name} = ${path}, and declare that: ${howToDeclare(name)}.`,
+  );
+}
+
+export function assignment(name: string): SojournError {
+  return unsupported(
+    `The function assigns to \`${name}\`, a variable from outside it. It would change only its ` +
+      "own copy, and the caller's would stay as it is. Return the new value, or use a local variable.",
+  );
+}
+
+export function ambiguous(name: string, cause: string): SojournError {
+  return undeclared(
+    `Which capture \`${name}\` stands for is not certain, because ${cause}. Declare the captures ` +
+      `with a thunk, which works in every build: ${howToDeclare('...')}.`,
+  );
+}
+
+/** `paths` are the uses that nothing matched, each a variable and the fields read from it. */
+export function missingCaptures(paths: string[][], text: string, keys: string[]): SojournError {
+  for (const [root, field] of paths as [string, string?][]) {
+    if (/^(this|_this\d*)$/.test(root)) return outerThis(field);
+    const error =
+      helperError(root) ?? (/tslib|helpers/i.test(root) ? helperError(field ?? '') : undefined);
+    if (error !== undefined) return error;
+    if (NO_SANDBOX_GLOBALS.has(root)) {
+      return undeclared(
+        `The function uses \`${root}\`, which visitors do not have: they get the standard ` +
+          'built-ins, and no I/O, timers or promises. Work out the value first and declare that, ' +
+          `or if \`${root}\` is a variable of yours, declare it: ${howToDeclare(root)}.`,
+      );
+    }
+  }
+  const isImport = ([root, field]: string[]): boolean => !!field && isModuleObject(root as string);
+  const shown = [...new Set(paths.map((path) => path.slice(0, isImport(path) ? 2 : 1).join('.')))];
+  const names = shown.map((path) => path.replace(/.*\./, '').replace(/^default$/, 'theImport'));
+  const renamed = looksMinified(text) && shown.some(isShortName);
+  // A tool tells a shadowing `min` from the outer one by calling it `min2`, `_min` or `min$1`.
+  const original = (name: string): string => name.replace(/^_|[$_]?\d+$/g, '');
+  const unshadowed = names.map((name) => (keys.includes(original(name)) ? original(name) : name));
+  const all = new Set(renamed && keys.length > 0 ? keys : [...keys, ...unshadowed]);
+
+  let message =
+    `The function uses ${shown.map((path) => `\`${path}\``).join(', ')} from outside, which ` +
+    `${shown.length > 1 ? 'are' : 'is'} not declared. Declare what it captures: ` +
+    `${howToDeclare([...all].join(', '))}.`;
+  if (renamed || paths.some(isImport) || unshadowed.some((name, at) => name !== names[at])) {
+    message += ' A build tool may have renamed it, which only this thunk form survives.';
+  }
+  if (renamed || shown.some((path) => /^_/.test(path))) {
+    message += ' If it is a helper that a build tool added, set the target to ES2022 or later.';
+  }
+  return undeclared(message);
+}

@@ -1,0 +1,125 @@
+import type { Node } from 'estree';
+import { isBuiltIn } from '../built-ins.js';
+import { ambiguous, assignment, isModuleObject, missingCaptures } from './advice.js';
+import { isShortName } from './minified.js';
+import type { Outside } from './scope.js';
+import type { Thunk } from './thunk.js';
+import { pathOf, walk } from './tree.js';
+
+/** What the caller declared. */
+export interface Declared {
+  readonly thunk: Thunk | undefined;
+  has(key: string): boolean;
+  keys(): string[];
+}
+
+/** An expression that stands for a capture. */
+export interface Match {
+  readonly node: Node;
+  readonly outside: Outside;
+  readonly key: string;
+  /** It is `a.b` in `a.b()`, so putting a variable in its place takes away the `this`. */
+  readonly isMethodCall: boolean;
+}
+
+const CONSTANTS = new Set(['undefined', 'NaN', 'Infinity']);
+
+/** How many names of `path` stand for a capture, and its key. */
+type Found = [length: number, key: string];
+
+function byExpression(path: string[], { keyByPath }: Thunk): Found | undefined {
+  // The shortest wins: if `config` travels, `config.max` must be read from that copy.
+  for (let length = 1; length <= path.length; length++) {
+    const key = keyByPath.get(path.slice(0, length).join('.'));
+    if (key !== undefined) return [length, key];
+  }
+  return undefined;
+}
+
+function byName([root, field]: string[], has: (key: string) => boolean): Found | undefined {
+  if (root === undefined || root === 'this') return undefined;
+  if (has(root)) return [1, root];
+  return field !== undefined && isModuleObject(root) && has(field) ? [2, field] : undefined;
+}
+
+/**
+ * A captured function may come from another module, which spells a variable in its own way. The
+ * key is taken for the name unless the thunk shows that it stands for some other variable.
+ */
+function namesSameVariable(key: string, { pathByKey }: Thunk): boolean {
+  const path = pathByKey.get(key);
+  if (path === key || path?.endsWith(`.${key}`)) return true;
+  return pathByKey.has(key) && !isShortName(key) && isShortName(path ?? '');
+}
+
+function find(path: string[], declared: Declared, isHelper: boolean): Found | undefined {
+  const { thunk } = declared;
+  if (CONSTANTS.has(path[0] as string)) return undefined;
+  if (thunk === undefined) return byName(path, declared.has);
+  const found = byExpression(path, thunk);
+  if (found !== undefined || !isHelper) return found;
+  return byName(path, (key) => namesSameVariable(key, thunk));
+}
+
+function isWritten(node: Node, parents: ReadonlyMap<Node, Node | undefined>): boolean {
+  const parent = parents.get(node);
+  switch (parent?.type) {
+    case 'AssignmentExpression':
+    case 'AssignmentPattern':
+    case 'ForInStatement':
+    case 'ForOfStatement':
+      return parent.left === node;
+    case 'UnaryExpression':
+      return parent.operator === 'delete';
+    case 'Property':
+      return parent.value === node && parents.get(parent)?.type === 'ObjectPattern';
+    default:
+      return /^(UpdateExpression|ArrayPattern|RestElement)$/.test(parent?.type ?? '');
+  }
+}
+
+function isCalled(node: Node, parent: Node | undefined): boolean {
+  if (parent?.type === 'TaggedTemplateExpression') return parent.tag === node;
+  return parent?.type === 'CallExpression' && parent.callee === node;
+}
+
+/** Finds the capture for each use of something outside `tree`, or says why there is none. */
+export function matchCaptures(
+  tree: Node,
+  text: string,
+  outsides: ReadonlyMap<Node, Outside>,
+  declared: Declared,
+  isHelper: boolean,
+): Match[] {
+  const parents = new Map<Node, Node | undefined>();
+  walk(tree, (node, parent) => parents.set(node, parent));
+  const matches: Match[] = [];
+  const missing: string[][] = [];
+  const spellings = new Map<string, string>();
+
+  for (const root of parents.keys()) {
+    const outside = outsides.get(root);
+    if (outside === undefined) continue;
+    // `a`, `a.b`, `a.b.c`, for as long as the fields are fixed.
+    const chain = [root];
+    for (let up = parents.get(root); up && pathOf(up)?.root === root; up = parents.get(up)) {
+      chain.push(up);
+    }
+    const path = pathOf(chain.at(-1) as Node)?.names ?? [outside.name];
+    const [length, key] = find(path, declared, isHelper) ?? [1];
+    const node = chain[length - 1] as Node;
+    const spelling = path.slice(0, length).join('.');
+    if (isWritten(node, parents)) throw assignment(key ?? spelling);
+    if (key === undefined) {
+      if (!isBuiltIn(outside.name)) missing.push(path);
+      continue;
+    }
+    const other = spellings.get(key) ?? spelling;
+    if (other !== spelling) throw ambiguous(spelling, `the function also uses \`${other}\``);
+    spellings.set(key, spelling);
+    const isMethodCall = length > 1 && isCalled(node, parents.get(node));
+    matches.push({ node, outside, key, isMethodCall });
+  }
+  if (missing.length > 0) throw missingCaptures(missing, text, declared.keys());
+  return matches;
+}

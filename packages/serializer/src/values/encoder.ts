@@ -1,0 +1,236 @@
+import { MAX_NESTING, tooLarge, type ValueLimits } from '../limits.js';
+import { type Callable, type ClosureParts, type CodeText, Tag } from './format.js';
+import { type Contents, className, contentsOf, hiddenStateOf } from './kinds.js';
+import { keyStep, quoted, Refusal, unserializable } from './refusal.js';
+import { Writer } from './writer.js';
+
+/** Up to this many objects, searching an array is faster than filling a Map. */
+const FEW_OBJECTS = 24;
+
+export type PartsOf<Code extends CodeText> = (fn: Callable) => ClosureParts<Code> | undefined;
+
+/**
+ * Writes one value. Getters, proxies and `toJSON` may run meanwhile, and may be hostile: each
+ * property is read once, and they are handed nothing.
+ */
+export class Encoder<Code extends CodeText> {
+  readonly writer: Writer;
+  /** The code that the bytes refer to, by index. */
+  readonly codes: Code[] = [];
+  protected readonly partsOf: PartsOf<Code>;
+  readonly #nesting: number;
+  readonly #fewObjects: object[] = [];
+  #manyObjects: Map<object, number> | undefined;
+  #objectCount = 0;
+  #codeIndexes: Map<string, number> | undefined;
+
+  constructor(root: string, limits: ValueLimits, partsOf: PartsOf<Code>) {
+    this.writer = new Writer(root, limits.valueBytes);
+    this.partsOf = partsOf;
+    this.#nesting = Math.min(limits.nesting, MAX_NESTING);
+  }
+
+  /** `depth` counts the objects around `value`. */
+  value(value: unknown, depth: number): void {
+    const { writer } = this;
+    if (typeof value === 'string') writer.string(value);
+    else if (typeof value === 'number') writer.number(value);
+    else if (typeof value === 'boolean') writer.byte(value ? 0xc3 : 0xc2);
+    else if (value === null) writer.byte(0xc0);
+    else if (value === undefined) writer.undefined();
+    else if (typeof value === 'bigint') writer.bigint(value);
+    else if (typeof value === 'symbol') throw unserializable('a symbol', 'Use a string.');
+    else {
+      const index = this.#manyObjects?.get(value) ?? this.#fewObjects.indexOf(value);
+      if (index >= 0) writer.reference(index);
+      else if (depth >= this.#nesting) throw this.#tooDeep();
+      else if (typeof value === 'function') this.function(value as Callable, depth + 1);
+      else this.object(value, depth + 1);
+    }
+  }
+
+  protected object(object: object, depth: number): void {
+    if (Array.isArray(object)) {
+      this.#array(object, depth);
+      return;
+    }
+    const prototype = Object.getPrototypeOf(object);
+    if (prototype !== Object.prototype && prototype !== null) {
+      this.#instance(object, depth);
+      return;
+    }
+    this.register(object);
+    this.fields(object, Object.keys(object), depth);
+  }
+
+  protected function(fn: Callable, _depth: number): void {
+    const parts = this.partsOf(fn);
+    if (parts === undefined) {
+      throw unserializable('a function', 'Only a function made by closure() on a client can.');
+    }
+    const { writer } = this;
+    this.register(fn);
+    writer.record(Tag.Closure, 3);
+    writer.string(parts.name);
+    writer.arrayHeader(parts.codes.length);
+    for (const code of parts.codes) writer.number(this.indexOfCode(code));
+    if (parts.captures === null) writer.byte(0xc0);
+    else writer.binary(parts.captures);
+  }
+
+  /** Gives `object` the next number. The decoder counts objects in the same order. */
+  protected register(object: object): void {
+    if (this.#objectCount++ < FEW_OBJECTS) {
+      this.#fewObjects.push(object);
+      return;
+    }
+    this.#manyObjects ??= new Map();
+    this.#manyObjects.set(object, this.#objectCount - 1);
+  }
+
+  protected indexOfCode(code: Code): number {
+    this.#codeIndexes ??= new Map(this.codes.map(({ source }, index) => [source, index]));
+    const index = this.#codeIndexes.get(code.source) ?? this.codes.push(code) - 1;
+    this.#codeIndexes.set(code.source, index);
+    return index;
+  }
+
+  protected fields(object: object, keys: readonly string[], depth: number): void {
+    this.writer.mapHeader(keys.length);
+    let index = 0;
+    try {
+      for (; index < keys.length; index++) {
+        const key = keys[index] as string;
+        this.writer.string(key);
+        this.value((object as Record<string, unknown>)[key], depth);
+      }
+    } catch (thrown) {
+      throw Refusal.at(keyStep(keys[index] as string), thrown);
+    }
+  }
+
+  #array(array: unknown[], depth: number): void {
+    const length = array.length >>> 0;
+    this.writer.expect(length);
+    const fields = namedKeys(array);
+    this.register(array);
+    if (fields === undefined) {
+      this.writer.arrayHeader(length);
+    } else {
+      this.writer.record(Tag.ArrayWithFields, 1 + length);
+      this.fields(array, fields, depth);
+    }
+    this.#items(array, length, depth, indexStep);
+  }
+
+  #items(items: unknown[], length: number, depth: number, step: Step): void {
+    let index = 0;
+    try {
+      for (; index < length; index++) this.value(items[index], depth);
+    } catch (thrown) {
+      throw Refusal.at(step(index, items), thrown);
+    }
+  }
+
+  #instance(instance: object, depth: number): void {
+    const contents = contentsOf(instance);
+    const hidden = contents === undefined ? hiddenStateOf(instance) : undefined;
+    if (hidden === undefined) {
+      this.whole(instance, contents, depth);
+      return;
+    }
+    const { toJSON } = instance as { toJSON?: unknown };
+    if (typeof toJSON !== 'function') {
+      throw unserializable(
+        `an instance of ${quoted(className(instance))} with ${hidden}`,
+        'Pass the plain data that it holds, or give its class a toJSON().',
+      );
+    }
+    this.value(Reflect.apply(toJSON, instance, []), depth);
+  }
+
+  /** Writes a built-in's contents, or else an instance's own fields. */
+  protected whole(object: object, contents: Contents | undefined, depth: number): void {
+    const { writer } = this;
+    this.register(object);
+    switch (contents?.kind) {
+      case undefined:
+        this.fields(object, Object.keys(object), depth);
+        break;
+      case 'Date':
+        writer.date(contents.time);
+        break;
+      case 'Map':
+      case 'Set': {
+        const { kind, items } = contents;
+        writer.record(Tag[kind], items.length);
+        this.#items(items, items.length, depth, kind === 'Map' ? mapStep : setStep);
+        break;
+      }
+      case 'RegExp':
+        writer.record(Tag.RegExp, 2);
+        writer.string(contents.source);
+        writer.string(contents.flags);
+        break;
+      case 'Boxed':
+        writer.record(Tag.Boxed, 1);
+        this.value(contents.primitive, depth);
+        break;
+      case 'Error':
+        this.#error(object, contents.type, depth);
+        break;
+      case 'Uint8Array':
+        writer.binary(contents.bytes);
+        break;
+      case 'ArrayBuffer':
+        writer.record(Tag.ArrayBuffer, 1);
+        writer.binary(contents.bytes);
+        break;
+      case 'View':
+        writer.record(Tag.View, 2);
+        writer.number(contents.type);
+        writer.binary(contents.bytes);
+    }
+  }
+
+  #error(error: object, type: number, depth: number): void {
+    const keys = Object.keys(error);
+    const hidden = ['name', 'message', 'stack', 'cause', 'errors'].filter(
+      (key, index) => !keys.includes(key) && (index < 3 || Object.hasOwn(error, key)),
+    );
+    this.writer.record(Tag.Error, 3);
+    this.writer.number(type);
+    this.fields(error, hidden, depth);
+    this.fields(error, keys, depth);
+  }
+
+  #tooDeep(): Refusal {
+    const explain = (path: string): string =>
+      tooLarge(`The depth of ${path}`, 'nesting', this.#nesting).message;
+    return new Refusal('TOO_LARGE', explain);
+  }
+}
+
+type Step = (index: number, items: unknown[]) => string;
+
+const indexStep: Step = (index) => `[${index}]`;
+const setStep: Step = (index) => `.values()[${index}]`;
+const mapStep: Step = (index, items) => {
+  if (index % 2 === 0) return `.keys()[${index / 2}]`;
+  const key = items[index - 1];
+  if (typeof key === 'number') return `.get(${key})`;
+  return typeof key === 'string' ? `.get(${quoted(key)})` : setStep(index >> 1, items);
+};
+
+/** The keys of an array that are not indexes, such as the `groups` of a match. They come last. */
+function namedKeys(array: unknown[]): string[] | undefined {
+  const keys = Object.keys(array);
+  let first = keys.length;
+  while (first > 0 && !isIndex(keys[first - 1] as string)) first--;
+  return first === keys.length ? undefined : keys.slice(first);
+}
+
+export function isIndex(key: string): boolean {
+  const index = Number(key) >>> 0;
+  return index !== 0xffffffff && String(index) === key;
+}
