@@ -1,0 +1,43 @@
+import type { Call } from './call.js';
+
+/** The calls that wait to be sent, linked through themselves so that queueing allocates nothing. */
+export class Queue {
+  length = 0;
+  first: Call | undefined;
+  #last: Call | undefined;
+
+  push(call: Call): void {
+    if (this.#last) this.#last.next = call;
+    else this.first = call;
+    this.#last = call;
+    this.length++;
+  }
+
+  unshift(call: Call): void {
+    call.next = this.first;
+    this.first = call;
+    this.#last ??= call;
+    this.length++;
+  }
+
+  shift(): Call | undefined {
+    const call = this.first;
+    if (!call) return undefined;
+    this.first = call.next;
+    if (!this.first) this.#last = undefined;
+    call.next = undefined;
+    this.length--;
+    return call;
+  }
+
+  dropSettled(): void {
+    for (let left = this.length; left > 0; left--) {
+      const call = this.shift() as Call;
+      if (!call.settled) this.push(call);
+    }
+  }
+
+  *[Symbol.iterator](): Generator<Call> {
+    for (let call = this.first; call; call = call.next) yield call;
+  }
+}

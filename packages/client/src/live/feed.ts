@@ -1,0 +1,109 @@
+import type { SojournError } from '@sojourn/serializer';
+import { onAbort } from '../calls/abort.js';
+import type { Draft, Pushed } from '../calls/call.js';
+import type { CallSite } from '../calls/call-site.js';
+import { Channel } from '../calls/channel.js';
+import { clientClosed } from '../calls/outcomes.js';
+import type { Requests } from '../calls/requests.js';
+import { backoffMs } from '../connection/settings.js';
+
+export interface FeedSource {
+  readonly requests: Requests;
+  readonly site: CallSite;
+  readonly signals: readonly AbortSignal[];
+  /** The request that carries on after everything that has been read. */
+  draft(): Draft;
+  /** Gets ready to start afresh after `CURSOR_EXPIRED`. Without it, that error ends the feed. */
+  readonly reset?: (() => Promise<void>) | undefined;
+}
+
+/**
+ * The messages of a subscription or a watch, across connections. It asks again only after its
+ * reader has had all that arrived, so nothing is lost or repeated, and a stalled reader costs one
+ * window of credit however often the connection drops.
+ */
+export class Feed {
+  /** Set once its reader has caught up. From then on it outlasts any outage. */
+  established = false;
+  /** `reason` is for a user who is still waiting for it. */
+  closed: { readonly reason?: unknown; readonly aborted?: true } | undefined;
+
+  readonly #source: FeedSource;
+  readonly #stopListening: () => void;
+  #channel: Channel;
+  #deadline: number;
+  #failures = 0;
+  #endPause: (() => void) | undefined;
+
+  constructor(source: FeedSource) {
+    this.#source = source;
+    this.#stopListening = onAbort(source.signals, (reason) =>
+      this.close({ reason, aborted: true }),
+    );
+    this.#deadline = source.requests.deadline();
+    this.#channel = this.#open(false);
+    source.requests.onClose.add(this.#closeWithClient);
+  }
+
+  /** The next message, or undefined once the feed is closed. */
+  async read(): Promise<Pushed | undefined> {
+    while (!this.closed) {
+      try {
+        const message = await this.#channel.read();
+        this.#failures = 0;
+        return this.closed ? undefined : message;
+      } catch (error) {
+        if (!this.closed) await this.#recover(error as SojournError);
+        if (!this.closed) this.#channel = this.#open(true);
+      }
+    }
+    return undefined;
+  }
+
+  close(how: Feed['closed'] = {}): void {
+    this.closed ??= how;
+    this.#channel.cancel();
+    this.#endPause?.();
+    this.#stopListening();
+    this.#source.requests.onClose.delete(this.#closeWithClient);
+  }
+
+  readonly #closeWithClient = (): void => this.close({ reason: clientClosed() });
+
+  #open(isRepeat: boolean): Channel {
+    const { requests, site } = this.#source;
+    const deadline = this.established ? Infinity : this.#deadline;
+    const channel = new Channel(requests, this.#source.draft(), deadline, site);
+    requests.submit(channel, isRepeat);
+    return channel;
+  }
+
+  /** Resolves when it is time to ask again, and throws `error` if it never will be. */
+  async #recover(error: SojournError): Promise<void> {
+    const { requests, reset } = this.#source;
+    const { heard } = this.#channel;
+    if (heard) this.#deadline = requests.deadline();
+    if (error.code === 'DISCONNECTED' && heard) return;
+    if (error.code === 'CURSOR_EXPIRED' && reset) {
+      await reset();
+      if (this.#failures++ > 0) await this.#pause();
+      this.#deadline = requests.deadline();
+      return;
+    }
+    if (error.code !== 'STORE_UNAVAILABLE') throw error;
+    this.#failures++;
+    await this.#pause();
+    if (!this.established && !this.closed && performance.now() >= this.#deadline) throw error;
+  }
+
+  async #pause(): Promise<void> {
+    if (this.closed) return;
+    await new Promise<void>((resolve) => {
+      const timer = setTimeout(resolve, backoffMs(this.#source.requests.settings, this.#failures));
+      this.#endPause = () => {
+        clearTimeout(timer);
+        resolve();
+      };
+    });
+  }
+}
