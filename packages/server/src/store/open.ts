@@ -1,0 +1,22 @@
+import { SojournError } from '@sojourn/serializer';
+import type { StoreOptions } from './options.js';
+import type { Store } from './store.js';
+
+const CHOICES = 'a folder, "memory", or a redis://, rediss:// or redis+cluster:// address';
+
+/** Drivers are imported on demand: one that is not used costs no memory. */
+export async function openStore(location: string, options: StoreOptions): Promise<Store> {
+  if (location === '') {
+    throw new SojournError('INVALID_ARGUMENT', `The store is empty text. Give ${CHOICES}.`);
+  }
+  // Two letters at least, since C:/data is a folder.
+  const scheme = /^\s*([a-z][a-z\d+.-]+):\//i.exec(location)?.[1]?.toLowerCase();
+  if (scheme === undefined) {
+    const { openLevelStore } = await import('./level/level-store.js');
+    return openLevelStore(location, options);
+  }
+  throw new SojournError(
+    'INVALID_ARGUMENT',
+    `There is no store for ${scheme}://. Give ${CHOICES}.`,
+  );
+}

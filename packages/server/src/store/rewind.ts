@@ -1,0 +1,177 @@
+import { compareKeys } from '@sojourn/serializer/protocol';
+import { snapshotClosed } from './failures.js';
+import { netWrites } from './net-writes.js';
+import { Pager } from './pages.js';
+import {
+  type Commit,
+  type Entry,
+  follows,
+  type Head,
+  type Position,
+  type Range,
+  type Rows,
+  type Snapshot,
+  samePosition,
+} from './store.js';
+import { type LogReader, Undo } from './undo.js';
+
+/** A map that may move on while it is read. Each answer tells the position that it is from. */
+export interface MapSource {
+  /** Where the map was when the source was made. */
+  readonly head: Head;
+  get(keys: readonly string[]): Promise<{ at: Position; entries: (Entry | undefined)[] }>;
+  /** A page may be empty. The last one vouches for the rest of the range. */
+  scan(range: Range): AsyncIterable<{ at: Position; rows: Rows }>;
+  readonly readLog: LogReader;
+  close(): void;
+}
+
+export function snapshotOf(source: MapSource): Snapshot {
+  return new RewoundSnapshot(source, source.head, new Undo(source.head, source.readLog));
+}
+
+/** Takes over `source`, and closes it unless a snapshot results. */
+export async function rewind(source: MapSource, position: Position): Promise<Snapshot | undefined> {
+  if (samePosition(source.head, position)) return snapshotOf(source);
+  let snapshot: Snapshot | undefined;
+  try {
+    if (position.revision >= source.head.revision) return undefined;
+    const commits = await source.readLog(position.revision + 1);
+    if (!commits[0] || !follows(commits[0], position)) return undefined;
+    const undo = new Undo(position, source.readLog);
+    for (const commit of commits) undo.add(commit);
+    if (!(await undo.reach(source.head))) return undefined;
+    snapshot = new RewoundSnapshot(source, headBefore(commits[0]), undo);
+    return snapshot;
+  } finally {
+    if (!snapshot) source.close();
+  }
+}
+
+function headBefore({ head, previousStamp, writes }: Commit): Head {
+  let { size, nextExpiry } = head;
+  for (const { before, after } of netWrites(writes)) {
+    size += (before ? 1 : 0) - (after ? 1 : 0);
+    if (before?.expiresAt) nextExpiry = Math.min(nextExpiry || Infinity, before.expiresAt);
+  }
+  return { revision: head.revision - 1, stamp: previousStamp, size, nextExpiry };
+}
+
+/** Reads the source, then puts back what the log says was there at `head`. */
+class RewoundSnapshot implements Snapshot {
+  readonly head: Head;
+  readonly #source: MapSource;
+  readonly #undo: Undo;
+  #closed = false;
+
+  constructor(source: MapSource, head: Head, undo: Undo) {
+    this.head = head;
+    this.#source = source;
+    this.#undo = undo;
+  }
+
+  async get(keys: readonly string[]): Promise<(Entry | undefined)[]> {
+    this.#checkOpen();
+    const { at, entries } = await this.#source.get(keys);
+    await this.#undo.mustReach(at);
+    const undone = this.#undo.entries;
+    if (undone.size === 0) return entries;
+    return keys.map((key, index) => (undone.has(key) ? undone.get(key) : entries[index]));
+  }
+
+  async *scan(range: Range): AsyncIterable<Rows> {
+    for await (const page of this.#pages(range)) {
+      yield page;
+      // An error, because a scan that merely stopped could pass for a whole one.
+      this.#checkOpen();
+    }
+  }
+
+  close(): void {
+    if (!this.#closed) this.#source.close();
+    this.#closed = true;
+  }
+
+  async *#pages(range: Range): AsyncIterable<Rows> {
+    this.#checkOpen();
+    const merger = new Merger(this.#undo, range);
+    for await (const { at, rows } of this.#source.scan(range)) {
+      await this.#undo.mustReach(at);
+      this.#checkOpen();
+      if (rows.keys.length > 0) yield* merger.merge(rows);
+    }
+    yield* merger.finish();
+  }
+
+  #checkOpen(): void {
+    if (this.#closed) throw snapshotClosed();
+  }
+}
+
+/** Merges the pages of one scan with the undone entries, which grow in number meanwhile. */
+class Merger {
+  readonly #undo: Undo;
+  readonly #range: Range;
+  readonly #compare: (a: string, b: string) => number;
+  /** Undone keys ahead of the scan, nearest last. Each page adds a run, so none is sorted twice. */
+  #runs: string[][] = [];
+  #keysSeen = 0;
+  #passed: string | undefined;
+
+  constructor(undo: Undo, range: Range) {
+    this.#undo = undo;
+    this.#range = range;
+    this.#compare = range.reverse ? (a, b) => compareKeys(b, a) : compareKeys;
+  }
+
+  merge(rows: Rows): Rows[] {
+    const undone = this.#takeUpTo(rows.keys.at(-1));
+    if (undone.length === 0) return [rows];
+    const pager = new Pager();
+    let next = 0;
+    for (const [index, key] of rows.keys.entries()) {
+      while (next < undone.length && this.#compare(undone[next] as string, key) <= 0) {
+        this.#restore(pager, undone[next++] as string);
+      }
+      if (this.#undo.entries.has(key)) continue;
+      const value = rows.values[index] as Uint8Array;
+      pager.add(key, { value, expiresAt: rows.expiries[index] as number });
+    }
+    return pager.take();
+  }
+
+  finish(): Rows[] {
+    const pager = new Pager();
+    for (const key of this.#takeUpTo(undefined)) this.#restore(pager, key);
+    return pager.take();
+  }
+
+  #restore(pager: Pager, key: string): void {
+    const entry = this.#undo.entries.get(key);
+    if (entry) pager.add(key, entry);
+  }
+
+  #takeUpTo(last: string | undefined): string[] {
+    const added = this.#undo.keys.slice(this.#keysSeen).filter((key) => this.#isAhead(key));
+    this.#keysSeen = this.#undo.keys.length;
+    this.#runs.push(added.sort((a, b) => this.#compare(b, a)));
+    this.#passed = last;
+    const taken: string[] = [];
+    for (const run of this.#runs) {
+      while (run.length > 0 && (last === undefined || !this.#isAhead(run.at(-1) as string))) {
+        taken.push(run.pop() as string);
+      }
+    }
+    this.#runs = this.#runs.filter((run) => run.length > 0);
+    return taken.sort(this.#compare);
+  }
+
+  #isAhead(key: string): boolean {
+    const { gte, lt } = this.#range;
+    return (
+      (gte === undefined || compareKeys(key, gte) >= 0) &&
+      (lt === undefined || compareKeys(key, lt) < 0) &&
+      (this.#passed === undefined || this.#compare(key, this.#passed) > 0)
+    );
+  }
+}

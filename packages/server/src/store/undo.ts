@@ -1,0 +1,58 @@
+import { unavailable } from './failures.js';
+import { type Commit, type Entry, follows, type Position } from './store.js';
+
+/** A page of commits from `revision` on; none if that revision is not kept. */
+export type LogReader = (revision: number) => Promise<readonly Commit[]>;
+
+/** What each key held at `origin`, for the keys that the log has written since. */
+export class Undo {
+  readonly entries = new Map<string, Entry | undefined>();
+  /** The keys of `entries` as they were added, so that a scan can pick up the new ones. */
+  readonly keys: string[] = [];
+  readonly #origin: number;
+  /** The stamp of each revision from the origin on. */
+  readonly #stamps: number[];
+  readonly #readLog: LogReader;
+
+  constructor(origin: Position, readLog: LogReader) {
+    this.#origin = origin.revision;
+    this.#stamps = [origin.stamp];
+    this.#readLog = readLog;
+  }
+
+  /** Reads the log as far as `target`. Resolves to whether it leads from the origin to there. */
+  async reach(target: Position): Promise<boolean> {
+    while (this.#end.revision < target.revision) {
+      const { revision } = this.#end;
+      for (const commit of await this.#readLog(revision + 1)) this.add(commit);
+      if (this.#end.revision === revision) return false;
+    }
+    return this.#stamps[target.revision - this.#origin] === target.stamp;
+  }
+
+  async mustReach(target: Position): Promise<void> {
+    if (await this.reach(target)) return;
+    throw unavailable(
+      "the map's log was trimmed or rewound under a running read; try again, or raise the limit " +
+        'logBytes if the read is slow',
+    );
+  }
+
+  /** Ignores any commit but the next, since concurrent readers fetch the same pages. */
+  add(commit: Commit): void {
+    if (!follows(commit, this.#end)) return;
+    this.#stamps.push(commit.head.stamp);
+    for (const { key, before } of commit.writes) {
+      if (this.entries.has(key)) continue;
+      this.keys.push(key);
+      // Copied, or each value would pin its whole log record.
+      const copy = before && { value: new Uint8Array(before.value), expiresAt: before.expiresAt };
+      this.entries.set(key, copy);
+    }
+  }
+
+  get #end(): Position {
+    const steps = this.#stamps.length - 1;
+    return { revision: this.#origin + steps, stamp: this.#stamps[steps] as number };
+  }
+}

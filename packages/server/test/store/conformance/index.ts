@@ -1,0 +1,21 @@
+import { describe } from 'vitest';
+import type { Retention, Store } from '../../../src/store/store.js';
+import { testEntries } from './entries.js';
+import { testLog } from './log.js';
+import { testRandomHistories } from './random-histories.js';
+import { testReceipts } from './receipts.js';
+import { testSnapshots } from './snapshots.js';
+
+/** Opens a new, empty store that closes with the test. */
+export type OpenEmpty = (retention?: Partial<Retention>) => Promise<Store>;
+
+/** What every store must do. */
+export function describeStore(name: string, openEmpty: OpenEmpty) {
+  describe(name, () => {
+    describe('entries', () => testEntries(openEmpty));
+    describe('snapshots', () => testSnapshots(openEmpty));
+    describe('log', () => testLog(openEmpty));
+    describe('receipts', () => testReceipts(openEmpty));
+    testRandomHistories(openEmpty);
+  });
+}
