@@ -18,6 +18,7 @@ import {
 import { keyStep, quoted, Refusal, unserializable } from '../values/refusal.js';
 import { partsOf } from './brand.js';
 import type { Declaration } from './declaration.js';
+import { checkMembers } from './members.js';
 
 export interface Packed {
   /** The function's own code, then the code that its captures hold. */
@@ -26,26 +27,6 @@ export interface Packed {
 }
 
 const ROOT = 'captures';
-const checkedPrototypes = new WeakSet<object>();
-
-/** Only a function's source travels, so its prototype must hold nothing that is not in there. */
-function checkPrototype(fn: Callable, isClass: boolean): void {
-  const { prototype } = fn as { prototype?: object };
-  if (!prototype || checkedPrototypes.has(prototype)) return;
-  const source = sourceOf(fn);
-  for (const key of Reflect.ownKeys(prototype)) {
-    const { value, get, set } = Object.getOwnPropertyDescriptor(prototype, key) ?? {};
-    const method: unknown = value ?? get ?? set;
-    if (method === fn) continue;
-    if (isClass && typeof method === 'function' && source.includes(sourceOf(method))) continue;
-    throw unsupported(
-      `Its prototype was given ${quoted(String(key))} outside its source, so that would be lost. ` +
-        'Write it as one class without decorators, and if a build tool took the class apart, ' +
-        'set its target to ES2022 or later.',
-    );
-  }
-  checkedPrototypes.add(prototype);
-}
 
 /**
  * Writes captures, which unlike values may hold plain functions, classes and built-ins. A function
@@ -159,7 +140,7 @@ class CaptureEncoder extends Encoder<Code> {
   #translate(fn: Callable): Translation {
     try {
       const translation = this.#declaration.translate(fn, true);
-      checkPrototype(fn, translation.isClass);
+      checkMembers(fn, translation.isClass);
       return translation;
     } catch (error) {
       if (!(error instanceof SojournError)) throw error;

@@ -1,10 +1,8 @@
-import { type Options, parse } from 'acorn';
+import type { Options } from 'acorn';
 import type { Expression, Node, Program } from 'estree';
 import { SojournError } from '../errors.js';
-import { childrenOf, type FunctionTree } from './tree.js';
-
-/** Every pass over a tree recurses. A fixed bound makes every machine refuse the same code. */
-const MAX_DEPTH = 400;
+import { parseWithinBounds } from './bounds.js';
+import type { FunctionTree } from './tree.js';
 
 // The newest edition whose syntax Node 20 runs. Parsing as a module makes it strict.
 const OPTIONS: Options = {
@@ -20,28 +18,15 @@ export function unsupported(message: string): SojournError {
   return new SojournError('UNSUPPORTED_FUNCTION', message);
 }
 
-function tooDeep(): SojournError {
-  return unsupported(`The function nests more than ${MAX_DEPTH} levels deep. Split it up.`);
-}
-
-function checkDepth(tree: Node): void {
-  let level = [tree];
-  for (let depth = 0; level.length > 0; depth++) {
-    if (depth > MAX_DEPTH) throw tooDeep();
-    level = level.flatMap(childrenOf);
-  }
-}
-
 /** The expression that is all of `text`, or why there is none. */
 function parseExpression(text: string, options: Options): Expression | string {
   let program: Program;
   try {
-    program = parse(`(${text}\n)`, options) as Program;
+    program = parseWithinBounds(`(${text}\n)`, options);
   } catch (error) {
-    if (!(error instanceof SyntaxError) || /stack space/.test(error.message)) throw tooDeep();
+    if (!(error instanceof SyntaxError)) throw error;
     return error.message;
   }
-  checkDepth(program);
   const [statement, ...others] = program.body;
   const alone = statement?.type === 'ExpressionStatement' && others.length === 0;
   return alone ? statement.expression : 'it is more than one expression';

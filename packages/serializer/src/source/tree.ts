@@ -12,14 +12,18 @@ export type FunctionTree = ArrowFunctionExpression | FunctionExpression | ClassE
 type Slots = Record<string, unknown>;
 
 function isNode(value: unknown): value is Node {
-  return typeof (value as Node | null | undefined)?.type === 'string';
+  return typeof value === 'object' && value !== null && 'type' in value;
 }
 
 export function childrenOf(node: Node): Node[] {
   const children: Node[] = [];
+  if (node.type === 'Identifier' || node.type === 'Literal') return children;
   for (const value of Object.values(node)) {
-    if (isNode(value)) children.push(value);
-    else if (Array.isArray(value)) for (const item of value) if (isNode(item)) children.push(item);
+    if (Array.isArray(value)) {
+      for (const item of value) if (isNode(item)) children.push(item);
+    } else if (isNode(value)) {
+      children.push(value);
+    }
   }
   return children;
 }
@@ -32,13 +36,18 @@ export function walk(node: Node, visit: (node: Node, parent?: Node) => void, par
 
 /** Puts what `replace` returns in the place of each node below `node`, children first. */
 export function rewrite(node: Node, replace: (node: Node, parent: Node) => Node | undefined): void {
-  const visit = (child: unknown): unknown => {
-    if (!isNode(child)) return child;
+  if (node.type === 'Identifier' || node.type === 'Literal') return;
+  const visit = (holder: Slots, key: string | number): void => {
+    const child = holder[key];
+    if (!isNode(child)) return;
     rewrite(child, replace);
-    return replace(child, node) ?? child;
+    holder[key] = replace(child, node) ?? child;
   };
-  for (const [key, value] of Object.entries(node)) {
-    (node as unknown as Slots)[key] = Array.isArray(value) ? value.map(visit) : visit(value);
+  const slots = node as unknown as Slots;
+  for (const key of Object.keys(node)) {
+    const value = slots[key];
+    if (!Array.isArray(value)) visit(slots, key);
+    else for (const index of value.keys()) visit(value as unknown as Slots, index);
   }
 }
 

@@ -1,6 +1,7 @@
 import { damaged, Ext } from './format.js';
 import { readKey, readUtf8, readUtf16 } from './text.js';
 
+const HEX_DIGITS = '0123456789abcdef';
 const scratch = new DataView(new ArrayBuffer(8));
 
 /** Reads the pieces of MessagePack from bytes that may be hostile: every length is checked. */
@@ -60,10 +61,12 @@ export class Reader {
   bigint(size: number): bigint {
     const sign = size < 2 ? -1 : this.byte();
     if (sign !== 0 && sign !== 1) throw damaged('a bigint has no sign or no digits');
-    let hex = '0x';
-    for (let at = this.take(size - 1); at < this.at; at++) {
-      hex += (this.bytes[at] as number).toString(16).padStart(2, '0');
-    }
+    const start = this.take(size - 1);
+    const digits = new Uint8Array(2 * (size - 1)).map((_, at) => {
+      const byte = this.bytes[start + (at >> 1)] as number;
+      return HEX_DIGITS.charCodeAt(at % 2 === 0 ? byte >> 4 : byte & 0x0f);
+    });
+    const hex = `0x${readUtf8(digits, 0, digits.length)}`;
     return sign === 1 ? -BigInt(hex) : BigInt(hex);
   }
 

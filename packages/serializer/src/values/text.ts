@@ -76,8 +76,19 @@ export function readUtf8(bytes: Uint8Array, start: number, end: number): string 
     } catch {
       throw notUtf8();
     }
+  } else if (isAscii(bytes, start, end)) {
+    let text = '';
+    for (let at = start; at < end; at += CHUNK) {
+      text += Reflect.apply(fromCharCode, null, bytes.subarray(at, Math.min(at + CHUNK, end)));
+    }
+    return text;
   }
   return readCodePoints(bytes, start, end);
+}
+
+function isAscii(bytes: Uint8Array, start: number, end: number): boolean {
+  for (let at = start; at < end; at++) if ((bytes[at] as number) >= 0x80) return false;
+  return true;
 }
 
 const LEAST_POINT = [0, 0x80, 0x800, 0x10000];
