@@ -5,7 +5,7 @@ export function reasonOf(error: unknown): string {
   if (!(error instanceof Error)) return String(error);
   if (error.cause instanceof Error && !(error instanceof SojournError))
     return reasonOf(error.cause);
-  if (error instanceof AggregateError && !error.message) return reasonOf(error.errors[0]);
+  if (error instanceof AggregateError) return reasonOf(error.errors[0]);
   return error.message.replace(/\s+/g, ' ').replace(/\.? ?$/, '');
 }
 
@@ -14,6 +14,14 @@ export function unavailable(cause: unknown): SojournError {
   return new SojournError('STORE_UNAVAILABLE', `The store is unavailable: ${reasonOf(cause)}.`, {
     cause,
   });
+}
+
+export async function orUnavailable<T>(pending: Promise<T>): Promise<T> {
+  try {
+    return await pending;
+  } catch (error) {
+    throw unavailable(error);
+  }
 }
 
 export function outcomeUnknown(cause: unknown): SojournError {

@@ -12,8 +12,16 @@ export async function openStore(location: string, options: StoreOptions): Promis
   // Two letters at least, since C:/data is a folder.
   const scheme = /^\s*([a-z][a-z\d+.-]+):\//i.exec(location)?.[1]?.toLowerCase();
   if (scheme === undefined) {
+    if (/^[^/\\]+:\d+$/.test(location)) {
+      const message = 'The store looks like host:port. Put redis:// before it, or ./ for a folder.';
+      throw new SojournError('INVALID_ARGUMENT', message);
+    }
     const { openLevelStore } = await import('./level/level-store.js');
     return openLevelStore(location, options);
+  }
+  if (/^rediss?(\+cluster)?$/.test(scheme)) {
+    const { openRedisStore } = await import('./redis/redis-store.js');
+    return openRedisStore(location, options);
   }
   throw new SojournError(
     'INVALID_ARGUMENT',

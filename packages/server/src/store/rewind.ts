@@ -13,7 +13,7 @@ import {
   type Snapshot,
   samePosition,
 } from './store.js';
-import { type LogReader, Undo } from './undo.js';
+import { Undo } from './undo.js';
 
 /** A map that may move on while it is read. Each answer tells the position that it is from. */
 export interface MapSource {
@@ -22,12 +22,13 @@ export interface MapSource {
   get(keys: readonly string[]): Promise<{ at: Position; entries: (Entry | undefined)[] }>;
   /** A page may be empty. The last one vouches for the rest of the range. */
   scan(range: Range): AsyncIterable<{ at: Position; rows: Rows }>;
-  readonly readLog: LogReader;
+  /** A page of commits from `revision` on; none if that revision is not kept. */
+  readLog(revision: number): Promise<readonly Commit[]>;
   close(): void;
 }
 
 export function snapshotOf(source: MapSource): Snapshot {
-  return new RewoundSnapshot(source, source.head, new Undo(source.head, source.readLog));
+  return new RewoundSnapshot(source, source.head, new Undo(source.head, source));
 }
 
 /** Takes over `source`, and closes it unless a snapshot results. */
@@ -38,7 +39,7 @@ export async function rewind(source: MapSource, position: Position): Promise<Sna
     if (position.revision >= source.head.revision) return undefined;
     const commits = await source.readLog(position.revision + 1);
     if (!commits[0] || !follows(commits[0], position)) return undefined;
-    const undo = new Undo(position, source.readLog);
+    const undo = new Undo(position, source);
     for (const commit of commits) undo.add(commit);
     if (!(await undo.reach(source.head))) return undefined;
     snapshot = new RewoundSnapshot(source, headBefore(commits[0]), undo);

@@ -1,8 +1,9 @@
 import { unavailable } from './failures.js';
 import { type Commit, type Entry, follows, type Position } from './store.js';
 
-/** A page of commits from `revision` on; none if that revision is not kept. */
-export type LogReader = (revision: number) => Promise<readonly Commit[]>;
+interface Log {
+  readLog(revision: number): Promise<readonly Commit[]>;
+}
 
 /** What each key held at `origin`, for the keys that the log has written since. */
 export class Undo {
@@ -12,19 +13,19 @@ export class Undo {
   readonly #origin: number;
   /** The stamp of each revision from the origin on. */
   readonly #stamps: number[];
-  readonly #readLog: LogReader;
+  readonly #log: Log;
 
-  constructor(origin: Position, readLog: LogReader) {
+  constructor(origin: Position, log: Log) {
     this.#origin = origin.revision;
     this.#stamps = [origin.stamp];
-    this.#readLog = readLog;
+    this.#log = log;
   }
 
   /** Reads the log as far as `target`. Resolves to whether it leads from the origin to there. */
   async reach(target: Position): Promise<boolean> {
     while (this.#end.revision < target.revision) {
       const { revision } = this.#end;
-      for (const commit of await this.#readLog(revision + 1)) this.add(commit);
+      for (const commit of await this.#log.readLog(revision + 1)) this.add(commit);
       if (this.#end.revision === revision) return false;
     }
     return this.#stamps[target.revision - this.#origin] === target.stamp;

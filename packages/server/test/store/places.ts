@@ -1,7 +1,8 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { inspect } from 'node:util';
+import { expect, onTestFinished } from 'vitest';
 import { openStore } from '../../src/store/open.js';
 import { RETENTION } from './model.js';
 
@@ -20,4 +21,16 @@ export async function open(
   const store = await openStore(location, options);
   onTestFinished(() => store.close());
   return store;
+}
+
+/** The code and message of a failure to open, which is one line and shows no "secret". */
+export async function refusalOf(location: string, options = {}) {
+  const error = await open(location, options).then(
+    () => expect.unreachable('The store opened.'),
+    (thrown) => thrown,
+  );
+  expect(error.name).toBe('SojournError');
+  expect(error.message).not.toContain('\n');
+  expect(inspect(error, { depth: 9 })).not.toContain('secret');
+  return `${error.code}: ${error.message}`;
 }

@@ -1,0 +1,64 @@
+import { SojournError } from '@sojourn/serializer';
+
+export interface Endpoint {
+  readonly host: string;
+  readonly port: number;
+}
+
+export interface Address {
+  readonly cluster: boolean;
+  readonly tls: boolean;
+  readonly seeds: readonly Endpoint[];
+  readonly username: string;
+  readonly password: string;
+  readonly database: number;
+}
+
+const ADDRESS = /^redis(s?)(\+cluster)?:\/\/(?:([^:]*)(?::(.*))?@)?([^@/]+)(?:\/(\d*))?$/is;
+const ENDPOINT = /^(?:\[([\da-f:.]+)\]|([\w.-]+))(?::(\d+))?$/i;
+
+export function nameOf({ host, port }: Endpoint): string {
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+/** No message repeats any of `location`: in a malformed one, any part could be the password. */
+export function parseAddress(location: string): Address {
+  const match = ADDRESS.exec(location.trim());
+  if (!match) throw malformed('is malformed');
+  const [, tls, cluster, username = '', password = '', hosts = '', database] = match;
+  const seeds = hosts.split(',').map(parseEndpoint);
+  if (!cluster && seeds.length > 1) throw malformed('has several hosts, but is not a cluster');
+  if (cluster && Number(database) > 0) throw malformed('has a database, but a cluster has only 0');
+  if (username && !password) throw malformed('has a user, but no password after a colon');
+  return {
+    cluster: Boolean(cluster),
+    tls: Boolean(tls),
+    seeds,
+    username: unescaped(username),
+    password: unescaped(password),
+    database: Number(database ?? 0),
+  };
+}
+
+function parseEndpoint(text: string): Endpoint {
+  const match = ENDPOINT.exec(text.trim());
+  const port = Number(match?.[3] ?? 6379);
+  if (!match || port < 1 || port > 65535) throw malformed('has a malformed host or port');
+  return { host: (match[1] ?? match[2]) as string, port };
+}
+
+function unescaped(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    throw malformed('has a % that starts no escape (a percent sign is %25)');
+  }
+}
+
+function malformed(problem: string): SojournError {
+  return new SojournError(
+    'INVALID_ARGUMENT',
+    `The Redis address ${problem}. Write redis://[[user]:password@]host[:port][/database] or ` +
+      'redis+cluster://[[user]:password@]host:port,host:port, with rediss for TLS.',
+  );
+}

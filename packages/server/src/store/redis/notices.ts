@@ -1,0 +1,151 @@
+import { reasonOf } from '../failures.js';
+import { Followers } from '../followers.js';
+import type { Commit } from '../store.js';
+import { type Connection, Refusal } from './connection.js';
+import { channelOf, type Place } from './layout.js';
+import type { Primary } from './primary.js';
+import { readHead } from './reads.js';
+import type { Router } from './router.js';
+
+const TICK_MS = 250;
+/** Each followed map's head is also polled, this often while the budget of a tick allows. */
+const POLL_MS = 1000;
+const POLLS_A_TICK = 125;
+
+interface Channel {
+  readonly map: string;
+  readonly place: Place;
+  users: number;
+  subscription: { primary: Primary; connection: Connection } | 'pending' | undefined;
+  /** The stamp that followers last heard of. */
+  stamp: number | undefined;
+  polledAt: number;
+}
+
+/**
+ * Hears what happens to maps, through sharded channels on one connection to each primary. Redis
+ * drops what is published while a subscription is down, so followers are called whenever one
+ * begins; polling covers the rest, such as data that was restored under a live connection.
+ */
+export class Notices {
+  readonly #router: Router;
+  readonly #server: string;
+  readonly #warn: (message: string) => void;
+  readonly #followers: Followers;
+  /** By name, the one polled longest ago first. */
+  readonly #channels = new Map<string, Channel>();
+  readonly #turnWaiters = new Map<string, () => void>();
+  readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
+  #warned = false;
+
+  constructor(router: Router, server: string, warn: (message: string) => void) {
+    this.#router = router;
+    this.#server = server;
+    this.#warn = warn;
+    this.#followers = new Followers(warn);
+  }
+
+  follow(map: string, place: Place, listener: (commit?: Commit) => void): () => void {
+    const stops = [this.#followers.add(map, listener), this.listen(map, place)];
+    return () => {
+      for (const stop of stops.splice(0)) stop();
+    };
+  }
+
+  /** Keeps the map's channel subscribed until the result is called, once. */
+  listen(map: string, place: Place): () => void {
+    const name = channelOf(place);
+    const channel = this.#channels.get(name) ?? {
+      map,
+      place,
+      users: 0,
+      subscription: undefined,
+      stamp: undefined,
+      polledAt: 0,
+    };
+    this.#channels.set(name, channel);
+    channel.users++;
+    if (!channel.subscription) void this.#subscribe(channel);
+    // The next tick unsubscribes, unless the channel has a user again by then.
+    return () => void channel.users--;
+  }
+
+  onTurn(ticket: string, granted: () => void): () => void {
+    this.#turnWaiters.set(ticket, granted);
+    return () => this.#turnWaiters.delete(ticket);
+  }
+
+  /** Tells of this server's own commit; without one, of a commit that may have been stored. */
+  committed(map: string, place: Place, commit?: Commit): void {
+    const channel = this.#channels.get(channelOf(place));
+    if (channel) channel.stamp = commit?.head.stamp;
+    this.#followers.notify(map, commit);
+  }
+
+  receive(name: string, message: string): void {
+    const [kind, subject = '', server] = message.split(' ');
+    const channel = this.#channels.get(name);
+    if (kind === 'turn') this.#turnWaiters.get(subject)?.();
+    else if (channel && server !== this.#server) this.#see(channel, Number(subject));
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+  }
+
+  #see(channel: Channel, stamp: number): void {
+    if (channel.stamp === stamp) return;
+    channel.stamp = stamp;
+    this.#followers.notify(channel.map);
+  }
+
+  #tick(): void {
+    const polled: [string, Channel][] = [];
+    const pollBefore = performance.now() - POLL_MS;
+    for (const [name, channel] of this.#channels) {
+      const { subscription } = channel;
+      if (subscription !== 'pending') {
+        const moved = subscription?.primary !== this.#router.ownerOf(channel.place.slot);
+        if (channel.users === 0 || moved) {
+          subscription?.connection.send(['sunsubscribe', name]).catch(() => {});
+        }
+        if (channel.users === 0) this.#channels.delete(name);
+        else if (moved || !subscription?.connection.isOpen) void this.#subscribe(channel);
+      }
+      const isDue = channel.polledAt < pollBefore && polled.length < POLLS_A_TICK;
+      if (isDue && this.#followers.has(channel.map)) polled.push([name, channel]);
+    }
+    for (const [name, channel] of polled) {
+      this.#channels.delete(name);
+      this.#channels.set(name, channel);
+      void this.#poll(channel);
+    }
+  }
+
+  async #subscribe(channel: Channel): Promise<void> {
+    channel.subscription = 'pending';
+    try {
+      channel.subscription = await this.#router.at(channel.place.slot, async (primary) => {
+        const connection = await primary.connection('notices');
+        await connection.send(['ssubscribe', channelOf(channel.place)]);
+        return { primary, connection };
+      });
+    } catch (error) {
+      channel.subscription = undefined;
+      if (error instanceof Refusal && error.reply.startsWith('NOPERM') && !this.#warned) {
+        this.#warned = true;
+        this.#warn(`Changes arrive late, by polling, since ${reasonOf(error)}.`);
+      }
+      return;
+    }
+    // Even the same stamp is news: a follower may have read further, and then been rewound.
+    channel.stamp = undefined;
+    await this.#poll(channel);
+  }
+
+  async #poll(channel: Channel): Promise<void> {
+    channel.polledAt = performance.now();
+    const head = await readHead(this.#router, channel.place).catch(() => undefined);
+    if (head) this.#see(channel, head.stamp);
+  }
+}

@@ -1,0 +1,129 @@
+import { readAhead } from '../pages.js';
+import type { Address, Endpoint } from './address.js';
+import { type Argument, Connection, parseInfo, Refusal, type Reply } from './connection.js';
+import { type Duty, Replicas } from './replicas.js';
+
+/** Surveys come every second. One that is older was missed, and is not relied on. */
+const SURVEY_LIFE_MS = 2000;
+
+export interface PrimaryEvents {
+  warn(message: string): void;
+  message(channel: string, message: string): void;
+}
+
+/** `writes` has its own socket because WAIT holds up all that follows it. */
+type Lane = 'reads' | 'writes' | 'notices';
+
+interface Survey {
+  readonly connection: Connection;
+  readonly at: number;
+  readonly duty: Promise<Duty>;
+}
+
+/** One primary, and this server's three connections to it, each opened when it is needed. */
+export class Primary {
+  readonly endpoint: Endpoint;
+  readonly #address: Address;
+  readonly #events: PrimaryEvents;
+  readonly #replicas: Replicas;
+  readonly #lanes = new Map<Lane, { connection: Connection; ready: Promise<Connection> }>();
+  #survey: Survey | undefined;
+  #closed = false;
+
+  constructor(address: Address, endpoint: Endpoint, events: PrimaryEvents) {
+    this.endpoint = endpoint;
+    this.#address = address;
+    this.#events = events;
+    this.#replicas = new Replicas(address.cluster, events.warn);
+  }
+
+  connection(lane: Lane): Promise<Connection> {
+    if (this.#closed) return Promise.reject(new Refusal('its connections are closed'));
+    let current = this.#lanes.get(lane);
+    if (!current?.connection.isOpen) {
+      const connection = new Connection(this.#address, this.endpoint);
+      connection.redis.on('smessage', this.#events.message);
+      // A slot left with its subscriptions. Starting afresh is simpler than finding out which.
+      connection.redis.on('moved', () => setImmediate(() => connection.close()));
+      current = { connection, ready: this.#connect(connection) };
+      this.#lanes.set(lane, current);
+    }
+    return current.ready;
+  }
+
+  /** For reads, and for writes that may be lost. */
+  async send(command: readonly Argument[], extraMs = 0): Promise<Reply> {
+    return (await this.connection('reads')).send(command, extraMs);
+  }
+
+  /** Resolves once a replica has the write, where there is one. */
+  async write(command: readonly Argument[], extraMs = 0): Promise<Reply> {
+    const connection = await this.connection('writes');
+    if ((await this.#dutyOf(connection)) === 'alone') return connection.send(command, extraMs);
+    const [reply, replicated] = await Promise.all([
+      connection.send(command, extraMs),
+      connection.replicated(),
+    ]);
+    if (replicated) return reply;
+    this.#survey = undefined;
+    throw new Error(`${connection.name}: no replica confirmed the write`);
+  }
+
+  /** Keeps the survey fresh, and finds out a connection that died in silence. */
+  async check(): Promise<void> {
+    const notices = this.#lanes.get('notices');
+    if (notices?.connection.isOpen) readAhead(notices.ready.then((each) => each.send(['ping'])));
+    await this.#takeSurvey(await this.connection('writes')).duty;
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#disconnect();
+  }
+
+  async #connect(connection: Connection): Promise<Connection> {
+    await connection.connect();
+    // In a cluster a replica redirects. Elsewhere it would answer reads with stale data.
+    if (this.#address.cluster) return connection;
+    try {
+      await this.#replicationInfo(connection);
+    } catch (error) {
+      connection.close();
+      throw new Refusal((error as Error).message);
+    }
+    return connection;
+  }
+
+  async #dutyOf(connection: Connection): Promise<Duty> {
+    const last = this.#survey;
+    const fresh = last?.connection === connection && performance.now() - last.at < SURVEY_LIFE_MS;
+    try {
+      const duty = await (fresh ? last : this.#takeSurvey(connection)).duty;
+      if (duty !== 'refuse') return duty;
+      throw new Error(`${connection.name} has only just lost its replica, and may be cut off`);
+    } catch (error) {
+      this.#survey = undefined;
+      throw new Refusal((error as Error).message);
+    }
+  }
+
+  #takeSurvey(connection: Connection): Survey {
+    const duty = this.#replicationInfo(connection).then((info) =>
+      this.#replicas.survey(connection, info),
+    );
+    this.#survey = { connection, at: performance.now(), duty };
+    return this.#survey;
+  }
+
+  async #replicationInfo(connection: Connection): Promise<Map<string, string>> {
+    const info = parseInfo(await connection.send(['info', 'replication']));
+    if (info.get('role') === 'master') return info;
+    // Behind a name that follows the primary, the next connection finds the new one.
+    this.#disconnect();
+    throw new Refusal(`${connection.name} is a replica, and Sojourn needs the primary`);
+  }
+
+  #disconnect(): void {
+    for (const { connection } of this.#lanes.values()) connection.close();
+  }
+}

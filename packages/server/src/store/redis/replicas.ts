@@ -1,0 +1,73 @@
+import type { Connection, Reply } from './connection.js';
+
+/** A replica reports every second. One that is silent for longer than this counts as lost. */
+const LAG_SECONDS = 5;
+/** How long a lone primary refuses writes, outside a cluster, where nobody can say who failed. */
+const GRACE_MS = 10_000;
+const DEFAULT_NODE_TIMEOUT_MS = 15_000;
+
+/**
+ * What a write on a primary must do.
+ * - `wait`: a replica is in step, and must have the write.
+ * - `refuse`: the link to the replica broke just now. It may be this primary that is cut off, with
+ *   the replica about to take over, so that what it accepted would be lost.
+ * - `alone`: there is no replica that could have it.
+ */
+export type Duty = 'wait' | 'refuse' | 'alone';
+
+/** Follows one primary's replicas from survey to survey. */
+export class Replicas {
+  readonly #cluster: boolean;
+  readonly #warn: (message: string) => void;
+  /** The replication id under which a replica was last seen. A promotion changes it. */
+  #seenUnder: string | undefined;
+  #lostAt: number | undefined;
+  #duty: Duty = 'alone';
+
+  constructor(cluster: boolean, warn: (message: string) => void) {
+    this.#cluster = cluster;
+    this.#warn = warn;
+  }
+
+  async survey(connection: Connection, info: Map<string, string>): Promise<Duty> {
+    const duty = await this.#dutyFrom(connection, info);
+    if (duty === 'alone' && this.#duty !== 'alone') {
+      this.#warn(`${connection.name} has lost its replica. Writes now rest on that node alone.`);
+    }
+    this.#duty = duty;
+    return duty;
+  }
+
+  async #dutyFrom(connection: Connection, info: Map<string, string>): Promise<Duty> {
+    const links = [...info].filter(([name]) => /^slave\d+$/.test(name)).map(([, link]) => link);
+    const online = links.filter((link) => link.includes('state=online'));
+    if (online.length > 0) this.#seenUnder = info.get('master_replid');
+    if (online.some((link) => Number(/lag=(\d+)/.exec(link)?.[1]) <= LAG_SECONDS)) {
+      this.#lostAt = undefined;
+      return 'wait';
+    }
+    // A replica that is copying the data is in touch, so it is not taking over.
+    const copying = links.length - online.length;
+    const missing = this.#cluster
+      ? (await countLiveReplicas(connection)) > copying
+      : this.#seenUnder === info.get('master_replid') && copying === 0;
+    if (!missing) {
+      this.#lostAt = undefined;
+      return 'alone';
+    }
+    this.#lostAt ??= performance.now();
+    const graceMs = this.#cluster ? GRACE_MS + 2 * (await nodeTimeoutMs(connection)) : GRACE_MS;
+    return performance.now() - this.#lostAt < graceMs ? 'refuse' : 'alone';
+  }
+}
+
+/** Only a majority can mark a node `fail`, so a primary that is cut off never sees that flag. */
+async function countLiveReplicas(connection: Connection): Promise<number> {
+  const id = String(await connection.send(['cluster', 'myid']));
+  const lines = (await connection.send(['cluster', 'replicas', id])) as Reply[];
+  return lines.filter((line) => !String(line).split(' ')[2]?.split(',').includes('fail')).length;
+}
+
+async function nodeTimeoutMs(connection: Connection): Promise<number> {
+  return Number((await connection.setting('cluster-node-timeout')) ?? DEFAULT_NODE_TIMEOUT_MS);
+}

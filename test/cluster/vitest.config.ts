@@ -1,0 +1,9 @@
+import { defineConfig } from 'vitest/config';
+import base from '../../vitest.config.js';
+
+export default defineConfig({
+  test: {
+    ...base.test,
+    include: ['test/cluster/*.test.ts'],
+  },
+});
