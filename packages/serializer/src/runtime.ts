@@ -4,3 +4,4 @@ export type { Compiled, Runtime, RuntimeOptions } from './captures/run.js';
 export { createRuntime } from './captures/run.js';
 export { SojournError } from './errors.js';
 export type { ValueLimits } from './limits.js';
+export { holdsCode } from './values/envelope.js';

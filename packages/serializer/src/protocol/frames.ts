@@ -5,7 +5,8 @@ const MAX_DEPTH = 8;
 const SHORT_TEXT = 12;
 
 const packr = new Packr({ useRecords: false, encodeUndefinedAsNil: true });
-const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+// Made at first use: the sandbox bundles this module, and has no TextDecoder.
+let utf8: { decode(bytes: Uint8Array): string } | undefined;
 
 /** Packs nested arrays of null, booleans, numbers, well-formed strings and bytes. */
 export function encodeFrame(messages: readonly unknown[]): Uint8Array {
@@ -124,6 +125,7 @@ class FrameReader {
       }
       if (bits < 0x80) return text;
     }
+    utf8 ??= new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
     try {
       return utf8.decode(new Uint8Array(this.#buffer, this.#start + start, length));
     } catch {
