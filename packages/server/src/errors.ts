@@ -1,0 +1,40 @@
+import { SojournError } from '@sojourn/serializer';
+import type { WireError } from '@sojourn/serializer/protocol';
+import type { Limits } from './limits.js';
+import type { Monitor } from './monitor.js';
+import { VisitorError } from './sandbox/failures.js';
+
+export function toWireError(error: SojournError): WireError {
+  const thrown = error instanceof VisitorError ? error.thrown : null;
+  return [error.code, error.message.toWellFormed(), thrown];
+}
+
+/** Anything but a `SojournError` is a fault of the server: it goes to the log, not to a client. */
+export function expected(error: unknown, monitor: Monitor): SojournError {
+  if (error instanceof SojournError) return error;
+  monitor.log.error({ err: error }, 'unexpected error');
+  return new SojournError('STORE_UNAVAILABLE', 'The server failed unexpectedly. See its log.');
+}
+
+export function tooLarge(
+  what: string,
+  limit: keyof Limits,
+  limits: Limits,
+  wayOut = '',
+): SojournError {
+  const message = `${what} is past the limit ${limit} (${limits[limit]}). ${wayOut}`;
+  return new SojournError('TOO_LARGE', message.trimEnd());
+}
+
+export function tooMany(
+  what: string,
+  limit: keyof Limits,
+  limits: Limits,
+  wayOut: string,
+): SojournError {
+  const message = `Too many ${what}: the limit ${limit} is ${limits[limit]}. ${wayOut}`;
+  return new SojournError('OVERLOADED', message);
+}
+
+/** The reason that work stops with when nobody waits for its answer any more. */
+export const ABANDONED = new SojournError('DISCONNECTED', 'The request was abandoned.');

@@ -1,0 +1,53 @@
+import { SojournError } from '@sojourn/serializer/runtime';
+import type { Failure } from '../jobs.js';
+import { current } from './ambient.js';
+import { inspect } from './format.js';
+import { encode } from './runtime.js';
+
+const MAX_MESSAGE = 2000;
+
+/** A visitor can forge an error of the guest's, so only codes that promise nothing pass through. */
+const GUEST_CODES: readonly string[] = [
+  'UNSERIALIZABLE',
+  'UNSUPPORTED_FUNCTION',
+  'INVALID_DESCRIPTOR',
+  'VERSION_MISMATCH',
+  'TOO_LARGE',
+  'KEY_NOT_FOUND',
+  'INVALID_ARGUMENT',
+];
+
+function attempt<Result>(work: () => Result): Result | undefined {
+  try {
+    return work();
+  } catch {
+    return undefined;
+  }
+}
+
+/** Looking at `thrown` can run the visitor's code, so this belongs in the visitor's time. */
+export function describeFailure(thrown: unknown): Failure {
+  const key = current.key;
+  const serial = current.serial < 0 ? null : current.serial;
+  const clip = (text: unknown): string => `${text}`.slice(0, MAX_MESSAGE).toWellFormed();
+  const own = attempt((): Failure | undefined => {
+    if (!(thrown instanceof SojournError)) return undefined;
+    const { code, message } = thrown;
+    return GUEST_CODES.includes(code) ? [code, clip(message), key, serial, null] : undefined;
+  });
+  if (own !== undefined) return own;
+
+  const message = attempt(() => clip(inspect(thrown, 0))) ?? 'a value that cannot be shown';
+  const cause =
+    attempt(() => encode(thrown, 'error')) ?? attempt(() => encode(travelling(thrown), 'error'));
+  return ['VISITOR_THREW', message, key, serial, cause ?? null];
+}
+
+/** What can be saved of an error that has a field which cannot travel. */
+function travelling(thrown: unknown): Error {
+  const { name, message } = thrown as Error;
+  const fields = Object.entries(thrown as object).filter(([, value]) => {
+    return attempt(() => encode(value, 'error')) !== undefined;
+  });
+  return Object.assign(new Error(message), Object.fromEntries(fields), { name });
+}
