@@ -1,0 +1,35 @@
+import { follows, type Position, type Store, samePosition } from '../store/store.js';
+
+const LOG_PAGE_BYTES = 1024 * 1024;
+
+/**
+ * The values that take a copy of a map from one position to another, which may be the earlier.
+ * Undefined if the log does not join the two, or holds more than `maxWrites` between them.
+ */
+export async function logDiff(
+  store: Store,
+  map: string,
+  from: Position,
+  to: Position,
+  maxWrites: number,
+): Promise<Map<string, Uint8Array | null> | undefined> {
+  const forward = from.revision <= to.revision;
+  const end = forward ? to : from;
+  const values = new Map<string, Uint8Array | null>();
+  let at = forward ? from : to;
+  let writes = 0;
+  while (at.revision < end.revision) {
+    const { commits } = await store.readLog(map, at.revision + 1, LOG_PAGE_BYTES);
+    if (commits.length === 0) return undefined;
+    for (const commit of commits.slice(0, end.revision - at.revision)) {
+      writes += commit.writes.length;
+      if (!follows(commit, at) || writes > maxWrites) return undefined;
+      for (const { key, before, after } of commit.writes) {
+        if (forward) values.set(key, after?.value ?? null);
+        else if (!values.has(key)) values.set(key, before?.value ?? null);
+      }
+      at = commit.head;
+    }
+  }
+  return samePosition(at, end) ? values : undefined;
+}

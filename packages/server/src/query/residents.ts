@@ -1,0 +1,213 @@
+// The server's side of the decoded copies that the query process keeps. They are only a cache:
+// whatever goes wrong with one, it is dropped and the query reads the store.
+import type { ResidentJob } from '../sandbox/jobs.js';
+import { Semaphore } from '../semaphore.js';
+import type { Services } from '../services.js';
+import { type Head, PAGE_BYTES, type Position, samePosition } from '../store/store.js';
+import { logDiff } from './log-diff.js';
+
+const UPKEEP_MS = 20_000;
+const MIN_ROW_BYTES = 64;
+/** Enough rows to tell that a map is far too large without loading it. */
+const SAMPLE_ROWS = 4096;
+const MIN_PATCH_WRITES = 4096;
+const ESTIMATE_LIFE_MS = 600_000;
+
+let nextId = 0;
+
+class Resident {
+  readonly id = nextId++;
+  /** Held while it is loaded, moved to a position or pinned there. */
+  readonly lock = new Semaphore(1);
+  readonly map: string;
+  position: Position | undefined;
+  bytes = 0;
+  users = 0;
+
+  constructor(map: string) {
+    this.map = map;
+  }
+}
+
+export interface Lease {
+  /** Calls `start` while the copy is at the lease's position. Undefined if it cannot get there. */
+  pin<Result>(start: (resident: number) => Promise<Result>): Promise<Result | undefined>;
+  release(): void;
+}
+
+export class Residents {
+  readonly #services: Services;
+  /** Least recently used first. */
+  readonly #copies = new Map<string, Resident>();
+  /** What is known of maps that have no copy. */
+  readonly #cold = new Map<string, { rowBytes: number; rowsRead: number; since: number }>();
+  #bytes = 0;
+
+  constructor(services: Services) {
+    this.#services = services;
+    services.sandbox.onQueriesLost = () => {
+      this.#copies.clear();
+      this.#bytes = 0;
+    };
+    services.monitor.gauge('resident_bytes', 'Estimated size of resident maps.', () => this.#bytes);
+    services.monitor.gauge('resident_maps', 'Maps with a resident copy.', () => this.#copies.size);
+  }
+
+  /**
+   * A query that `scansAll` is worth a load. Others earn one when, together, they have read as
+   * many rows as the map has.
+   */
+  async lease(map: string, head: Head, scansAll: boolean): Promise<Lease | undefined> {
+    const stale = this.#copies.get(map);
+    const lease = stale && (await this.#leaseOf(stale, head));
+    if (lease !== undefined) return lease;
+
+    const { rowBytes, rowsRead } = this.#coldFacts(map);
+    const fits = head.size * rowBytes <= this.#services.limits.residentBytes;
+    if (head.size === 0 || !fits || !(scansAll || rowsRead >= head.size)) return undefined;
+    let resident = this.#copies.get(map);
+    if (resident === undefined) {
+      const fresh = new Resident(map);
+      this.#copies.set(map, fresh);
+      void this.#locked(fresh, () => this.#load(fresh));
+      resident = fresh;
+    }
+    return scansAll ? this.#leaseOf(resident, head) : undefined;
+  }
+
+  noteRead(map: string, rows: number): void {
+    this.#services.monitor.rowsRead.inc(rows);
+    this.#coldFacts(map).rowsRead += rows;
+  }
+
+  #coldFacts(map: string): { rowBytes: number; rowsRead: number } {
+    const now = performance.now();
+    for (const [oldest, { since }] of this.#cold) {
+      if (now - since < ESTIMATE_LIFE_MS && this.#cold.size <= this.#services.limits.maps) break;
+      this.#cold.delete(oldest);
+    }
+    const facts = this.#cold.get(map) ?? { rowBytes: MIN_ROW_BYTES, rowsRead: 0, since: now };
+    this.#cold.set(map, facts);
+    return facts;
+  }
+
+  async #leaseOf(resident: Resident, head: Head): Promise<Lease | undefined> {
+    if (!(await this.#locked(resident, () => this.#moveTo(resident, head)))) return undefined;
+    if (!this.#has(resident)) return undefined;
+    resident.users++;
+    this.#copies.delete(resident.map);
+    this.#copies.set(resident.map, resident);
+    return {
+      pin: (start) =>
+        resident.lock.hold(async () => {
+          return (await this.#kept(resident, this.#moveTo(resident, head)))
+            ? start(resident.id)
+            : undefined;
+        }),
+      release: () => void resident.users--,
+    };
+  }
+
+  async #locked(resident: Resident, work: () => Promise<boolean>): Promise<boolean> {
+    resident.users++;
+    const kept = await resident.lock.hold(() => this.#kept(resident, work()));
+    resident.users--;
+    return kept;
+  }
+
+  /** A failure of the store is not reported here: the query meets it again when it reads. */
+  async #kept(resident: Resident, work: Promise<boolean>): Promise<boolean> {
+    if (await work.catch(() => false)) return true;
+    this.#drop(resident);
+    return false;
+  }
+
+  #has(resident: Resident): boolean {
+    return this.#copies.get(resident.map) === resident;
+  }
+
+  async #load(resident: Resident): Promise<boolean> {
+    const { store, limits, monitor } = this.#services;
+    const snapshot = await store.snapshot(resident.map);
+    const facts = this.#coldFacts(resident.map);
+    facts.rowsRead = 0;
+    let rows = 0;
+    let appending = Promise.resolve(true);
+    const append = async (keys: string[], values: Uint8Array[]): Promise<boolean> => {
+      const fits = await this.#send(resident, ['append', resident.id, rows === 0, [keys, values]]);
+      rows += keys.length;
+      monitor.rowsRead.inc(keys.length);
+      const rowBytes = resident.bytes / rows;
+      const hopeless =
+        rows >= SAMPLE_ROWS && rowBytes * snapshot.head.size > 2 * limits.residentBytes;
+      if (fits && !hopeless) return true;
+      facts.rowBytes = Math.max(MIN_ROW_BYTES, rowBytes);
+      return false;
+    };
+    try {
+      for await (const { keys, values } of snapshot.scan({})) {
+        if (!(await appending)) return false;
+        for (const value of values) this.#services.code.admitValue(value);
+        appending = append(keys, values);
+      }
+      resident.position = snapshot.head;
+      return (await appending) && rows > 0;
+    } finally {
+      snapshot.close();
+    }
+  }
+
+  async #moveTo(resident: Resident, head: Head): Promise<boolean> {
+    const { map, position } = resident;
+    if (!this.#has(resident) || position === undefined) return false;
+    if (samePosition(position, head)) return true;
+    // Past this many, loading the map anew is quicker.
+    const maxWrites = Math.max(MIN_PATCH_WRITES, head.size);
+    const diff = await logDiff(this.#services.store, map, position, head, maxWrites);
+    if (diff === undefined) return false;
+
+    let keys: string[] = [];
+    let values: (Uint8Array | null)[] = [];
+    let bytes = 0;
+    let left = diff.size;
+    for (const [key, value] of diff) {
+      if (value !== null) this.#services.code.admitValue(value);
+      keys.push(key);
+      values.push(value);
+      bytes += (value?.length ?? 0) + MIN_ROW_BYTES;
+      if (--left > 0 && bytes < PAGE_BYTES) continue;
+      if (!(await this.#send(resident, ['patch', resident.id, keys, values]))) return false;
+      [keys, values, bytes] = [[], [], 0];
+    }
+    resident.position = head;
+    return true;
+  }
+
+  /** Resolves to whether the job was done and the copy still fits. */
+  async #send(resident: Resident, job: ResidentJob): Promise<boolean> {
+    const { sandbox, limits } = this.#services;
+    if (!this.#has(resident)) return false;
+    const { outcomes } = await sandbox.queries.run({ job, visitors: [], hardMs: UPKEEP_MS });
+    const [bytes] = outcomes;
+    if (typeof bytes !== 'number' || !this.#has(resident)) return false;
+    this.#bytes += bytes - resident.bytes;
+    resident.bytes = bytes;
+    sandbox.allowResidents(this.#bytes);
+    for (const other of this.#copies.values()) {
+      if (this.#bytes <= limits.residentBytes || bytes > limits.residentBytes) break;
+      if (other.users === 0) this.#drop(other);
+    }
+    if (this.#bytes <= limits.residentBytes) return true;
+    this.#drop(resident);
+    return false;
+  }
+
+  #drop(resident: Resident): void {
+    if (this.#has(resident)) {
+      this.#copies.delete(resident.map);
+      this.#bytes -= resident.bytes;
+    }
+    const { queries } = this.#services.sandbox;
+    if (queries.running) void queries.run({ job: ['drop', [], [resident.id]], visitors: [] });
+  }
+}
