@@ -1,0 +1,151 @@
+import type { IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
+import { SojournError } from '@sojourn/serializer';
+import { type Hello, Up } from '@sojourn/serializer/protocol';
+import { WebSocketServer } from 'ws';
+import { tooMany } from '../errors.js';
+import { frameBytes } from '../limits.js';
+import type { LiveServices } from '../live/live.js';
+import type { Settings } from '../options.js';
+import { Access, type Rights } from './access.js';
+import { Connection, type Host } from './connection.js';
+
+const HEARTBEAT_MS = 30_000;
+/** Sockets past the limit that are still let in, to be told why they cannot stay. */
+const SPARE_SOCKETS = 64;
+/** What a socket may send before it has shown a token. */
+const MAX_ANONYMOUS_BYTES = 64 * 1024;
+
+function refuseUpgrade(socket: Duplex, status: string, reason: string): void {
+  const head = `HTTP/1.1 ${status}\r\nConnection: close\r\nContent-Type: text/plain\r\n`;
+  socket.end(`${head}Content-Length: ${Buffer.byteLength(reason)}\r\n\r\n${reason}`, () =>
+    socket.destroy(),
+  );
+}
+
+/** Lets clients in, and keeps track of their connections. */
+export class Gateway implements Host {
+  readonly services: LiveServices;
+  draining = false;
+  readonly #access: Access;
+  readonly #origins: ReadonlySet<string>;
+  readonly #sockets: WebSocketServer;
+  readonly #connections = new Set<Connection>();
+  readonly #byClient = new Map<string, Connection>();
+  readonly #heartbeat: NodeJS.Timeout;
+  /** Since the last scrape, by tag: a labelled counter is too slow for each request. */
+  readonly #requests = new Float64Array(64);
+  #onEmpty: (() => void) | undefined;
+
+  constructor(services: LiveServices, { tokens, allowedOrigins }: Settings) {
+    const { monitor, limits } = services;
+    this.services = services;
+    this.#access = new Access(tokens);
+    this.#origins = new Set(allowedOrigins);
+    this.#sockets = new WebSocketServer({
+      noServer: true,
+      clientTracking: false,
+      maxPayload: frameBytes(limits),
+    });
+    this.#heartbeat = setInterval(() => this.#checkPulses(), HEARTBEAT_MS).unref();
+
+    const total = (field: 'callsInFlight' | 'openEnded') => () =>
+      [...this.#connections].reduce((sum, { session }) => sum + (session?.[field] ?? 0), 0);
+    monitor.gauge('connections', 'Open connections.', () => this.#byClient.size);
+    monitor.gauge('calls_in_flight', 'Calls that are not answered yet.', total('callsInFlight'));
+    monitor.gauge('subscriptions', 'Open subscriptions, watches and streams.', total('openEnded'));
+    const requests = monitor.counter('requests', 'Requests, by kind.', ['kind'], () => {
+      for (const [kind, tag] of Object.entries(Up)) {
+        if (tag >= Up.Maps) requests.inc({ kind }, this.#requests[tag]);
+      }
+      this.#requests.fill(0);
+    });
+  }
+
+  upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    socket.on('error', () => {});
+    const { origin } = request.headers;
+    // A browser lets any page open a WebSocket to any address, loopback included.
+    if (origin !== undefined && !this.#origins.has(origin) && !this.#origins.has('*')) {
+      this.services.monitor.log.warn({ origin }, 'refused a web page; --allow-origin lets it in');
+      refuseUpgrade(socket, '403 Forbidden', 'This origin is not allowed. See --allow-origin.\n');
+    } else if (
+      this.draining ||
+      this.#connections.size >= this.services.limits.connections + SPARE_SOCKETS
+    ) {
+      refuseUpgrade(socket, '503 Service Unavailable', 'The server is stopping or full.\n');
+    } else {
+      this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
+        const connection = new Connection(webSocket, this);
+        this.#connections.add(connection);
+        let received = 0;
+        socket.on('data', (chunk: Buffer) => {
+          connection.heard = true;
+          received += chunk.length;
+          if (connection.session === undefined && received > MAX_ANONYMOUS_BYTES) connection.drop();
+        });
+      });
+    }
+  }
+
+  admit(connection: Connection, [, , client, epoch, token]: Hello): Rights {
+    const { limits, monitor } = this.services;
+    const rights = this.#authenticate(token);
+    const earlier = this.#byClient.get(client);
+    if (earlier === undefined && this.#byClient.size >= limits.connections) {
+      throw tooMany('connections', 'connections', limits, 'Share one client within a process.');
+    }
+    if ((earlier?.session?.epoch ?? -1) >= epoch) {
+      throw new SojournError('DISCONNECTED', 'This client has a newer connection.');
+    }
+    // The new connection is about to send the old one's calls again. Only one of them may run.
+    earlier?.drop();
+    this.#byClient.set(client, connection);
+    monitor.log.debug({ token: rights.name }, 'connected');
+    return rights;
+  }
+
+  count(tag: number): void {
+    this.#requests[tag] = (this.#requests[tag] as number) + 1;
+  }
+
+  closed(connection: Connection): void {
+    const client = connection.session?.client ?? '';
+    this.#connections.delete(connection);
+    if (this.#byClient.get(client) === connection) this.#byClient.delete(client);
+    if (this.#connections.size === 0) this.#onEmpty?.();
+  }
+
+  /** Waits up to `drainMs` for the calls that have begun. */
+  async close(): Promise<void> {
+    this.draining = true;
+    clearInterval(this.#heartbeat);
+    if (this.#connections.size === 0) return;
+    const dropAll = (): void => {
+      for (const connection of this.#connections) connection.drop();
+    };
+    const timer = setTimeout(dropAll, this.services.limits.drainMs);
+    await new Promise<void>((resolve) => {
+      this.#onEmpty = resolve;
+      for (const connection of this.#connections) connection.drain();
+    });
+    clearTimeout(timer);
+  }
+
+  #authenticate(token: string | null): Rights {
+    try {
+      return this.#access.authenticate(token);
+    } catch (error) {
+      this.services.monitor.log.warn('refused a connection with no valid token');
+      throw error;
+    }
+  }
+
+  #checkPulses(): void {
+    for (const connection of this.#connections) {
+      if (!connection.heard && !connection.isHeldBack) connection.drop();
+      else connection.ping();
+      connection.heard = false;
+    }
+  }
+}

@@ -1,0 +1,154 @@
+import { SojournError } from '@sojourn/serializer';
+import { Down, type WireChange } from '@sojourn/serializer/protocol';
+import { isPerEntry, type Pipeline, rangeAfter } from '../query/pipeline.js';
+import { runQuery } from '../query/query-run.js';
+import { type Channel, costOf } from '../query/requester.js';
+import type { Hit } from '../sandbox/jobs.js';
+import type { Snapshot, Write } from '../store/store.js';
+import type { Listener } from './audience.js';
+import { type Cursor, cursorExpired, formatCursor, type Place, parseCursor } from './cursor.js';
+import { Follower } from './follower.js';
+import { makeInterest } from './interest.js';
+import type { LiveServices } from './live.js';
+import type { ChangePage } from './log-reader.js';
+
+const PROGRESS_MS = 500;
+
+class Subscriber implements Listener {
+  readonly requester: Channel;
+  #progressAt = 0;
+
+  constructor(channel: Channel) {
+    this.requester = channel;
+  }
+
+  get hasRoom(): boolean {
+    return this.requester.hasRoom;
+  }
+
+  room(): Promise<void> {
+    return this.requester.room();
+  }
+
+  send(changes: WireChange[]): void {
+    const cost = changes.reduce((total, change) => total + costOf(change), 0);
+    this.requester.send([Down.Changes, this.requester.id, cost, changes], cost);
+  }
+
+  take(page: ChangePage, hits: readonly Hit[], place: Place): void {
+    if (hits.length === 0) {
+      this.progress(place);
+      return;
+    }
+    this.send(
+      hits.map(([change, before, after]) => {
+        const { key } = page.writes[change] as Write;
+        return [
+          page.cursorOf(change),
+          key,
+          after as Uint8Array | null,
+          before as Uint8Array | null,
+        ];
+      }),
+    );
+  }
+
+  progress(place: Place): void {
+    const now = performance.now();
+    if (!this.hasRoom || now - this.#progressAt < PROGRESS_MS) return;
+    this.#progressAt = now;
+    this.requester.send([Down.Progress, this.requester.id, formatCursor(place)], 0);
+  }
+
+  ready(place: Place): void {
+    this.requester.send([Down.Ready, this.requester.id, formatCursor(place)], 0);
+  }
+}
+
+export interface SubscriptionRequest {
+  readonly pipeline: Pipeline;
+  readonly initial: boolean;
+  readonly after: string | null;
+  /** The map after the client's earlier calls, and before its later ones. */
+  takeSnapshot(): Promise<Snapshot>;
+}
+
+/** Ends only by throwing: when the client closes it, or with what went wrong. */
+export async function runSubscription(
+  services: LiveServices,
+  { pipeline, initial, after, takeSnapshot }: SubscriptionRequest,
+  channel: Channel,
+): Promise<never> {
+  const other = pipeline.stages.find((stage) => !isPerEntry(stage));
+  if (other !== undefined) {
+    const message = `A subscription takes only filter, map and flatMap, not ${other[0]}. Use toArray().watch().`;
+    throw new SojournError('INVALID_ARGUMENT', message);
+  }
+  const subscriber = new Subscriber(channel);
+  const cursor = after === null ? undefined : parseCursor(after);
+  let place: Place;
+  if (cursor === undefined) {
+    const snapshot = await takeSnapshot();
+    place = snapshot.head;
+    if (initial) await sendSnapshot(services, pipeline, snapshot, subscriber);
+    else snapshot.close();
+    subscriber.ready(place);
+  } else {
+    // Only to come after the client's earlier writes, and after what is due to expire.
+    (await takeSnapshot()).close();
+    place = { revision: cursor.revision, stamp: cursor.stamp, consumed: cursor.consumed };
+    await resumeSnapshot(services, pipeline, cursor, subscriber);
+  }
+  const interest = await makeInterest(services, channel.tenant, pipeline);
+  const caughtUp = cursor === undefined ? undefined : (end: Place): void => subscriber.ready(end);
+  return new Follower(services, interest, subscriber).run(place, caughtUp);
+}
+
+/** The rest of the very snapshot that the cursor is in, so that the changes after it still fit. */
+async function resumeSnapshot(
+  services: LiveServices,
+  pipeline: Pipeline,
+  cursor: Cursor,
+  subscriber: Subscriber,
+): Promise<void> {
+  if (cursor.lastKey === undefined) return;
+  const snapshot = await services.store.snapshotAt(pipeline.map, cursor);
+  if (snapshot === undefined) throw cursorExpired();
+  const rest = { ...pipeline, range: rangeAfter(pipeline.range, cursor.lastKey) };
+  await sendSnapshot(services, rest, snapshot, subscriber);
+}
+
+async function sendSnapshot(
+  services: LiveServices,
+  pipeline: Pipeline,
+  snapshot: Snapshot,
+  subscriber: Subscriber,
+): Promise<void> {
+  const { revision, stamp } = snapshot.head;
+  const enter = ([key, value]: [string, Uint8Array]): WireChange => {
+    return [formatCursor({ revision, stamp, lastKey: key }), key, value, null];
+  };
+  try {
+    for await (const rows of matchingRows(services, pipeline, snapshot, subscriber.requester)) {
+      subscriber.send(rows.map(enter));
+      await subscriber.room();
+    }
+  } finally {
+    snapshot.close();
+  }
+}
+
+async function* matchingRows(
+  services: LiveServices,
+  pipeline: Pipeline,
+  source: Snapshot,
+  requester: Channel,
+): AsyncGenerator<[string, Uint8Array][]> {
+  if (pipeline.stages.length > 0) {
+    yield* runQuery<'rows'>(services, { pipeline, sink: ['rows'], source, live: true, requester });
+    return;
+  }
+  for await (const { keys, values } of source.scan(pipeline.range)) {
+    yield keys.map((key, index) => [key, values[index] as Uint8Array]);
+  }
+}

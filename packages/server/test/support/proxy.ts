@@ -1,0 +1,46 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+
+/** A TCP proxy on loopback. `target` gives the server's URL at the moment of each connection. */
+export async function startProxy(target) {
+  const sockets = new Set();
+  const state = { dropping: undefined, bytesUp: 0, bytesDown: 0 };
+  const server = createServer({ noDelay: true }, (near) => {
+    const far = connect({ port: Number(new URL(target()).port), host: '127.0.0.1', noDelay: true });
+    const forward = (from, to, direction, counter) => {
+      sockets.add(from);
+      from.on('data', (chunk) => {
+        state[counter] += chunk.length;
+        if (state.dropping === direction || to.write(chunk)) return;
+        from.pause();
+        to.once('drain', () => from.resume());
+      });
+      from.on('error', () => {});
+      from.on('close', () => {
+        sockets.delete(from);
+        to.destroySoon();
+      });
+    };
+    forward(near, far, 'up', 'bytesUp');
+    forward(far, near, 'down', 'bytesDown');
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const cut = () => {
+    state.dropping = undefined;
+    for (const socket of sockets) socket.destroy();
+  };
+  return {
+    url: `ws://127.0.0.1:${server.address().port}`,
+    state,
+    /** Swallows what goes 'up' or 'down', until the next `cut`. */
+    drop(direction) {
+      state.dropping = direction;
+    },
+    /** Ends every connection. New ones are let through. */
+    cut,
+    close() {
+      cut();
+      return new Promise((resolve) => server.close(resolve));
+    },
+  };
+}
