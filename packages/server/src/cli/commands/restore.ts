@@ -1,0 +1,80 @@
+import type { Client } from '@sojourn/client';
+import { putEntries } from '@sojourn/client/internal';
+import { type Block, decodeBackup } from '../backup/format.js';
+import { Tally } from '../backup/tally.js';
+import { type ClientOptions, withClient } from '../connection.js';
+import { CommandError, Exit } from '../failure.js';
+import { type InputFile, withInput } from '../input/file.js';
+import { quote } from '../output/escape.js';
+import { Printer } from '../output/printer.js';
+import { withProgress } from '../output/progress.js';
+import { counted } from '../units.js';
+
+interface RestoreOptions extends ClientOptions {
+  map?: string[];
+  replace?: boolean;
+  merge?: boolean;
+  dryRun?: boolean;
+}
+
+async function* chosenBlocks(file: InputFile, names: string[] | undefined): AsyncGenerator<Block> {
+  for await (const block of decodeBackup(file)) if (names?.includes(block.map) ?? true) yield block;
+}
+
+async function check(file: InputFile, names: string[] | undefined): Promise<Tally> {
+  const contents = new Tally();
+  await withProgress(
+    () => `Checking: ${file.percent}`,
+    async () => {
+      for await (const block of chosenBlocks(file, names)) contents.add(block);
+    },
+  );
+  const absent = names?.find((name) => !contents.sizes.has(name));
+  if (absent === undefined) return contents;
+  throw new CommandError(`${file.name} has no map ${quote(absent)}.`, Exit.NotFound);
+}
+
+async function requireEmpty(db: Client, names: string[]): Promise<void> {
+  const sizes = await Promise.all(names.map((name) => db.map(name).size()));
+  const used = names.filter((_, at) => sizes[at] !== 0);
+  if (used.length === 0) return;
+  const list = used.slice(0, 10).map(quote).join(', ') + (used.length > 10 ? ' and more' : '');
+  throw new CommandError(
+    `Nothing was restored, because ${counted(used.length, 'map is', 'maps are')} not empty: ` +
+      `${list}. --replace clears such a map first, and --merge writes over its keys.`,
+    Exit.Failed,
+  );
+}
+
+/** Reads the backup twice: nothing is written until its checksum has been seen. */
+export function restore(path: string, options: RestoreOptions): Promise<void> {
+  const printer = new Printer(options);
+  return withInput(path, async (file) => {
+    const contents = await check(file, options.map);
+    if (options.dryRun) return printer.rows(contents.rows());
+
+    const restored = new Tally();
+    await withClient(options, async (db) => {
+      if (!options.replace && !options.merge) await requireEmpty(db, [...contents.sizes.keys()]);
+      const write = async (): Promise<void> => {
+        for await (const { map, entries } of chosenBlocks(file, options.map)) {
+          if (options.replace && !restored.sizes.has(map)) await db.map(map).clear();
+          const now = Date.now();
+          const live = entries.filter(([, , expiresAt]) => expiresAt === 0 || expiresAt > now);
+          if (live.length > 0) await putEntries(db, map, live);
+          restored.add({ map, entries: live });
+        }
+      };
+      await withProgress(() => `Restoring: ${file.percent}, ${restored}`, write).catch((cause) => {
+        const again = `Run it again with ${options.replace ? '--replace' : '--merge'} to finish.`;
+        const message = `The restore stopped after ${restored}. ${again}`;
+        throw new CommandError(message, undefined, { cause });
+      });
+    });
+    const expired = contents.entries - restored.entries;
+    await printer.value(
+      { maps: restored.sizes.size, entries: restored.entries, expired },
+      () => `Restored ${restored}.${expired > 0 ? ` ${expired} more had expired.` : ''}`,
+    );
+  });
+}

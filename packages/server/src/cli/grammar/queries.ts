@@ -1,0 +1,107 @@
+import { type Command, Option } from 'commander';
+import { examples, visitorCommand, wholeNumber } from './shared.js';
+
+export type StageFlag =
+  | { name: 'filter' | 'map' | 'flat-map' | 'sort' | 'sort-desc'; text: string }
+  | { name: 'skip' | 'limit'; count: number }
+  | { name: 'distinct' };
+
+const FUNCTION_STAGES = [
+  ['filter', 'keep the elements for which it is true'],
+  ['map', 'replace each element with its result'],
+  ['flat-map', 'replace each element with the items of its result'],
+  ['sort', 'order by u => u.age, or by a comparison (a, b) => ...'],
+  ['sort-desc', 'the same, largest first'],
+] as const;
+
+/** Commander keeps no order among options, so the stages are gathered as they are parsed. */
+function addPipeline(command: Command): StageFlag[] {
+  const stages: StageFlag[] = [];
+  command
+    .optionsGroup('Keys to read:')
+    .option('--prefix <text>', 'those that start with this')
+    .option('--gte <key>', 'from this one on')
+    .option('--lt <key>', 'up to this one, without it')
+    .option('--reverse', 'from the last to the first')
+    .optionsGroup('Stages, which run in the order given:');
+  for (const [name, description] of FUNCTION_STAGES) {
+    command.option(`--${name} <function>`, description, (text) => stages.push({ name, text }));
+  }
+  for (const [name, description] of [
+    ['skip', 'drop the first n'],
+    ['limit', 'keep the first n'],
+  ] as const) {
+    command.option(`--${name} <n>`, description, (text) =>
+      stages.push({ name, count: wholeNumber(text) }),
+    );
+  }
+  command
+    .option('--distinct', 'drop repeated elements')
+    .on('option:distinct', () => stages.push({ name: 'distinct' }))
+    .optionsGroup('One result in place of the elements:');
+
+  const terminals = [
+    new Option('--count', 'how many there are'),
+    new Option('--sum <function>', 'the sum of its numbers'),
+    new Option('--average <function>', 'their mean'),
+    new Option('--min <function>', 'the least of them'),
+    new Option('--max <function>', 'the greatest of them'),
+  ];
+  for (const terminal of terminals) {
+    const others = terminals.filter((other) => other !== terminal).map((other) => other.name());
+    command.addOption(terminal.conflicts(others));
+  }
+  command.addOption(
+    new Option('--group-by <function>', 'groups, or the --count or --sum of each').conflicts([
+      'average',
+      'min',
+      'max',
+    ]),
+  );
+  return stages;
+}
+
+export function addQueryCommands(program: Command): void {
+  const query = visitorCommand(program, 'query <map>', 'filter, sort and sum a map on the server');
+  query.addOption(
+    new Option('--keys', 'print each element with its key').conflicts([
+      'count',
+      'sum',
+      'average',
+      'min',
+      'max',
+      'groupBy',
+    ]),
+  );
+  const queryStages = addPipeline(query);
+  query
+    .addHelpText(
+      'after',
+      examples(
+        'query users --keys --limit 20',
+        `query users --filter 'u => u.age >= min' --capture min=18 --count`,
+        `query users --sort-desc 'u => u.visits' --limit 10 --map 'u => u.name'`,
+        `query users --group-by 'u => u.country' --count`,
+      ),
+    )
+    .action(async (map, options) =>
+      (await import('../commands/query.js')).query(map, queryStages, options),
+    );
+
+  const watch = visitorCommand(program, 'watch <map>', 'print changes, or a result as it changes')
+    .option('--no-initial', 'leave out the entries that match already')
+    .option('--after <cursor>', 'resume after the change with this cursor');
+  const watchStages = addPipeline(watch);
+  watch
+    .addHelpText(
+      'after',
+      examples(
+        `watch users --filter 'u => u.visits > 10' --map 'u => u.name'`,
+        'watch users --count',
+        `watch users --sort-desc 'u => u.visits' --limit 3`,
+      ),
+    )
+    .action(async (map, options) =>
+      (await import('../commands/watch.js')).watch(map, watchStages, options),
+    );
+}

@@ -1,0 +1,43 @@
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { COUNT, parseAmount } from '../units.js';
+
+export function examples(...lines: string[]): string {
+  return `\nExamples:\n${lines.map((line) => `  sojourn ${line}`).join('\n')}`;
+}
+
+/** The parser of an option that can be given more than once. */
+export function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function wholeNumber(text: string): number {
+  const number = parseAmount(text, COUNT);
+  if (number === undefined) throw new InvalidArgumentError('It must be a whole number.');
+  return number;
+}
+
+export function clientOptions(): Option[] {
+  return [
+    new Option('--url <url>', 'the server, or several with commas between')
+      .env('SOJOURN_URL')
+      .default('ws://127.0.0.1:7420'),
+    new Option('--token <token>', 'the token to present').env('SOJOURN_TOKEN'),
+    new Option('--json', 'print JSON Lines even on a terminal'),
+  ];
+}
+
+/** A command that connects to a server. */
+export function clientCommand(program: Command, usage: string, description: string): Command {
+  const command = program.command(usage).description(description);
+  for (const option of clientOptions()) command.addOption(option.helpGroup('Common options:'));
+  return command;
+}
+
+/** A command that sends functions. */
+export function visitorCommand(program: Command, usage: string, description: string): Command {
+  return clientCommand(program, usage, description).option(
+    '--capture <name=json>',
+    'a variable for the functions (repeatable)',
+    collect,
+  );
+}

@@ -1,0 +1,76 @@
+import { CommandError, LineError } from '../failure.js';
+import { parseJson } from '../input/json.js';
+import { quote } from '../output/escape.js';
+
+/** Converts a cell that is not blank, or calls `refuse` with the end of a sentence about it. */
+export type Converter = (text: string, refuse: (reason: string) => never) => unknown;
+
+const ISO_DATE = /^(\d{4}-\d\d-\d\d)(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d))?$/;
+const BOOLEANS = new Map([
+  ...['true', 'yes', '1'].map((word) => [word, true] as const),
+  ...['false', 'no', '0'].map((word) => [word, false] as const),
+]);
+
+function numberConverter(decimal: string | undefined, delimiter: string): Converter {
+  const shape = new RegExp(`^[+-]?(\\d+|\\d*[${decimal ?? '.'}]\\d+)(e[+-]?\\d+)?$`, 'i');
+  // Semicolons are the mark of places that write 1.234 for a thousand and more.
+  const isMarkInDoubt = decimal === undefined && delimiter === ';';
+  return (text, refuse) => {
+    if (!shape.test(text)) {
+      const isOtherMark = /^[+-]?\d*[.,]\d+$/.test(text);
+      refuse(`is not a plain number${isOtherMark ? '. Set the decimal mark with --decimal' : ''}`);
+    }
+    if (isMarkInDoubt && /^[+-]?[1-9]\d{0,2}\.\d{3}$/.test(text)) {
+      refuse('may be in thousands. If the dot is a decimal mark, give --decimal .');
+    }
+    const number = Number(text.replace(',', '.'));
+    const isRounded = /^[+-]?\d+$/.test(text) && !Number.isSafeInteger(number);
+    if (isRounded || !Number.isFinite(number)) refuse('is too large for a number. Try bigint');
+    return number;
+  };
+}
+
+const toDate: Converter = (text, refuse) => {
+  const day = ISO_DATE.exec(text)?.[1];
+  const date = new Date(text);
+  // Date would take 30 February for a day in March.
+  if (!day || Number.isNaN(date.getTime()) || !new Date(day).toJSON().startsWith(day)) {
+    refuse('is not a date such as 2024-01-31, or a time with a zone such as 2024-01-31T09:30Z');
+  }
+  return date;
+};
+
+const toJsonValue: Converter = (text, refuse) => {
+  try {
+    return parseJson(text);
+  } catch (error) {
+    if (!(error instanceof LineError)) throw error;
+    return refuse(`is not JSON: ${error.reason}`);
+  }
+};
+
+/** Reads each `COLUMN=TYPE` that was given to `--type`. */
+export function convertersFor(
+  types: string[],
+  decimal: string | undefined,
+  delimiter: string,
+): Map<string, Converter> {
+  const known = new Map<string, Converter>([
+    ['number', numberConverter(decimal, delimiter)],
+    ['bigint', (text, refuse) => (/^[+-]?\d+$/.test(text) ? BigInt(text) : refuse('is not whole'))],
+    ['boolean', (text, refuse) => BOOLEANS.get(text.toLowerCase()) ?? refuse('is not a boolean')],
+    ['date', toDate],
+    ['json', toJsonValue],
+  ]);
+  return new Map(
+    types.map((setting) => {
+      const split = setting.lastIndexOf('=');
+      const converter = known.get(setting.slice(split + 1));
+      if (split > 0 && converter) return [setting.slice(0, split), converter];
+      const names = [...known.keys()].join(', ');
+      throw new CommandError(
+        `--type ${quote(setting)} must be COLUMN=TYPE, with one of: ${names}.`,
+      );
+    }),
+  );
+}

@@ -1,0 +1,53 @@
+import { LineError } from '../failure.js';
+import { detectEncoding } from './encoding.js';
+import type { InputFile } from './file.js';
+
+export function countLineBreaks(text: string): number {
+  let count = 0;
+  for (let at = text.indexOf('\n'); at >= 0; at = text.indexOf('\n', at + 1)) count++;
+  return count;
+}
+
+async function* decode(file: InputFile, encoding: string, fatal: boolean): AsyncGenerator<string> {
+  const decoder = new TextDecoder(encoding, { fatal });
+  let rest = '';
+  for await (const chunk of file.chunks()) {
+    // Without `stream`, some releases of Node read Windows-1252 as Latin-1, and lose the euro sign.
+    const text = rest + decoder.decode(chunk, { stream: true });
+    // Held back: the start of what may be one line break, or the end mark of DOS.
+    let end = text.length;
+    while (text[end - 1] === '\r' || text[end - 1] === '\x1a') end--;
+    rest = text.slice(end);
+    yield text.slice(0, end).replace(/\r{0,2}\n|\r/g, '\n');
+  }
+  yield decoder.decode() + (rest.includes('\r') ? '\n' : '');
+}
+
+/** The decoder does not say where it failed, but a lenient one marks the place. */
+async function firstUndecodableLine(file: InputFile, encoding: string): Promise<number> {
+  let line = 1;
+  for await (const text of decode(file, encoding, false)) {
+    const [before = '', after] = text.split('\ufffd', 2);
+    line += countLineBreaks(before);
+    if (after !== undefined) break;
+  }
+  return line;
+}
+
+/** The file's text in pieces, with no byte-order mark and with `\n` for every line break. */
+export async function* textChunks(file: InputFile, encoding: string): AsyncGenerator<string> {
+  try {
+    yield* decode(file, encoding, true);
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'ERR_ENCODING_INVALID_ENCODED_DATA') throw error;
+    const line = await firstUndecodableLine(file, encoding);
+    throw new LineError(line, `the text is not valid ${encoding.toUpperCase()}.`);
+  }
+}
+
+export async function readText(file: InputFile): Promise<string> {
+  const encoding = await detectEncoding(file, undefined, 'Save it as UTF-8.');
+  let text = '';
+  for await (const chunk of textChunks(file, encoding)) text += chunk;
+  return text;
+}

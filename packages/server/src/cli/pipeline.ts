@@ -1,0 +1,84 @@
+import { closure, type Query, type QueryResult, type SojournMap } from '@sojourn/client';
+import { Functions, type VisitorOptions } from './functions.js';
+import type { StageFlag } from './grammar/queries.js';
+
+export interface PipelineOptions extends VisitorOptions {
+  prefix?: string;
+  gte?: string;
+  lt?: string;
+  reverse?: boolean;
+  count?: boolean;
+  sum?: string;
+  average?: string;
+  min?: string;
+  max?: string;
+  groupBy?: string;
+}
+
+export type AnyQuery = Query<unknown, boolean>;
+type Step<Result> = (query: AnyQuery) => Result;
+
+function stepOf(stage: StageFlag, functions: Functions): Step<AnyQuery> {
+  const flag = `--${stage.name}`;
+  if (stage.name === 'distinct') return (query) => query.distinct();
+  if ('count' in stage) return (query) => query[stage.name](stage.count);
+  if (stage.name === 'sort' || stage.name === 'sort-desc') {
+    const compare = functions.comparison(stage.text, flag, stage.name === 'sort' ? 1 : -1);
+    return (query) => query.sort(compare);
+  }
+  const visitor = functions.from(stage.text, flag);
+  if (stage.name === 'filter') return (query) => query.filter(visitor);
+  return stage.name === 'map' ? (query) => query.map(visitor) : (query) => query.flatMap(visitor);
+}
+
+function groupingOf(
+  options: PipelineOptions,
+  text: string,
+  functions: Functions,
+): Step<QueryResult<unknown>> {
+  const keyOf = functions.from(text, '--group-by');
+  if (options.count) return (query) => query.groupBy(keyOf, (count: number) => count + 1, 0);
+  if (options.sum === undefined) return (query) => query.groupBy(keyOf);
+  const amountOf: (element: unknown, key: string) => unknown = functions.from(options.sum, '--sum');
+  const add = closure(
+    (sum: number, element: unknown, key: string) => {
+      const amount = amountOf(element, key);
+      if (typeof amount === 'number') return sum + amount;
+      throw new TypeError(`--sum must give a number, not ${typeof amount}.`);
+    },
+    { amountOf },
+  );
+  return (query) => query.groupBy(keyOf, add, 0);
+}
+
+function terminalOf(
+  options: PipelineOptions,
+  functions: Functions,
+): Step<QueryResult<unknown>> | undefined {
+  if (options.groupBy !== undefined) return groupingOf(options, options.groupBy, functions);
+  if (options.count) return (query) => query.count();
+  for (const name of ['sum', 'average', 'min', 'max'] as const) {
+    const text = options[name];
+    if (text === undefined) continue;
+    const numberOf = functions.from(text, `--${name}`);
+    return (query) => query[name](numberOf);
+  }
+  return undefined;
+}
+
+export interface Pipeline {
+  over(map: SojournMap<unknown>): AnyQuery;
+  terminal: Step<QueryResult<unknown>> | undefined;
+}
+
+/** Checks every function at once, so that a mistake in one needs no server to show. */
+export function pipelineOf(stages: StageFlag[], options: PipelineOptions): Pipeline {
+  const functions = new Functions(options);
+  const steps = stages.map((stage) => stepOf(stage, functions));
+  const { prefix, gte, lt, reverse } = options;
+  return {
+    over: (map) =>
+      steps.reduce<AnyQuery>((query, step) => step(query), map.query({ prefix, gte, lt, reverse })),
+    terminal: terminalOf(options, functions),
+  };
+}

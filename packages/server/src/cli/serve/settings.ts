@@ -1,0 +1,131 @@
+import { readFile } from 'node:fs/promises';
+import { CommandError, systemFailure } from '../failure.js';
+import { quote } from '../output/escape.js';
+import { COUNT, DURATION, parseAmount, SIZE } from '../units.js';
+import { isRecord, type Settings } from './record.js';
+
+export type ServeFlags = Record<string, string | string[] | true | undefined>;
+
+const DEFAULTS = { logLevel: 'info' };
+
+/** The flags of one source, and how a message names one of them there. */
+interface Source {
+  flags: ServeFlags;
+  label(flag: string): string;
+}
+
+function dashed(flag: string): string {
+  return flag.replace(/[A-Z]/g, '-$&').toLowerCase();
+}
+
+function variableOf(flag: string): string {
+  return `SOJOURN_${dashed(flag).replaceAll('-', '_').toUpperCase()}`;
+}
+
+function amount(text: string, name: string, label: string): number {
+  const units = name.endsWith('Ms') ? DURATION : name.endsWith('Bytes') ? SIZE : {};
+  const number = parseAmount(text, { ...COUNT, ...units });
+  if (number !== undefined) return number;
+  const names = Object.keys(units).join(', ');
+  const form = `a whole number${names && `, alone or with a unit (${names})`}`;
+  throw new CommandError(`${label} must be ${form}, not ${quote(text)}.`);
+}
+
+function toLimit(setting: string, label: string): [string, number] {
+  const [, name, value = ''] = /^(\w+)=(.*)$/.exec(setting) ?? [];
+  if (!name) throw new CommandError(`${label} must be name=value, not ${quote(setting)}.`);
+  return [name, amount(value, name, `${label} ${name}`)];
+}
+
+function toSwitch(value: string, label: string): boolean {
+  if (/^(true|1|false|0)$/i.test(value)) return /^(true|1)$/i.test(value);
+  throw new CommandError(`${label} must be true or false, not ${quote(value)}.`);
+}
+
+function toList(value: ServeFlags[string]): string[] {
+  return Array.isArray(value) ? value : (String(value).match(/[^\s,]+/g) ?? []);
+}
+
+type Reader = (value: ServeFlags[string], label: string) => Settings;
+
+/** What each flag sets. Its variable gives the same as text. */
+const READERS: Record<string, Reader> = {
+  host: (host) => ({ host }),
+  port: (port, label) => ({ port: amount(String(port), 'port', label) }),
+  store: (store) => ({ store }),
+  redisPrefix: (redisPrefix) => ({ redisPrefix }),
+  // Never split: a token may hold a comma.
+  token: (tokens) => ({ tokens: [tokens].flat() }),
+  allowAnonymous: (value, label) => ({ allowAnonymous: toSwitch(String(value), label) }),
+  allowOrigin: (origins) => ({ allowedOrigins: toList(origins) }),
+  tlsCert: (cert) => ({ tls: { cert } }),
+  tlsKey: (key) => ({ tls: { key } }),
+  recordCode: (recordCode) => ({ recordCode }),
+  allowCode: (allowCode) => ({ allowCode }),
+  logLevel: (logLevel) => ({ logLevel }),
+  logFormat: (logFormat) => ({ logFormat }),
+  slowVisitorMs: (ms, label) => ({ slowVisitorMs: amount(String(ms), 'slowVisitorMs', label) }),
+  limit: (limits, label) => ({
+    limits: Object.fromEntries(toList(limits).map((setting) => toLimit(setting, label))),
+  }),
+};
+
+// Left empty by a slip, one of these would silently turn a protection off.
+const GUARDS = ['token', 'allowCode', 'tlsCert', 'tlsKey', 'config'];
+
+function fromVariables(env: NodeJS.ProcessEnv, given: ServeFlags): ServeFlags {
+  const flags: ServeFlags = {};
+  for (const flag of [...Object.keys(READERS), 'config']) {
+    const value = env[variableOf(flag)];
+    if (value === undefined || (flag in given && flag !== 'limit')) continue;
+    if (value !== '') flags[flag] = value;
+    else if (GUARDS.includes(flag)) {
+      throw new CommandError(`${variableOf(flag)} is empty. Give it a value, or unset it.`);
+    }
+  }
+  return flags;
+}
+
+/** `limits` and `tls` are merged key by key. A list replaces the one below it. */
+function overlay(settings: Settings, above: Settings): void {
+  for (const [key, value] of Object.entries(above)) {
+    const below = settings[key];
+    settings[key] = isRecord(below) && isRecord(value) ? { ...below, ...value } : value;
+  }
+}
+
+async function readPem(tls: Settings, part: 'cert' | 'key'): Promise<string> {
+  const path = tls[part];
+  // Text in place of a path may be the private key, which no message may repeat.
+  if (typeof path !== 'string' || path.includes('-----BEGIN')) {
+    throw new CommandError(`TLS needs the path of a PEM file as --tls-${part} or tls.${part}.`);
+  }
+  return readFile(path, 'utf8').catch((error: unknown) => {
+    throw systemFailure(`Cannot read the TLS ${part} ${path}`, error);
+  });
+}
+
+/** A flag wins over its variable, that over the config file, and that over the defaults. */
+export async function gatherSettings(flags: ServeFlags, env: NodeJS.ProcessEnv): Promise<Settings> {
+  const variables = fromVariables(env, flags);
+  const config = flags.config ?? variables.config;
+  const settings: Settings = {
+    ...DEFAULTS,
+    ...(typeof config === 'string' &&
+      (await (await import('./config-file.js')).readConfigFile(config))),
+  };
+  const sources: Source[] = [
+    { flags: variables, label: variableOf },
+    { flags, label: (flag) => `--${dashed(flag)}` },
+  ];
+  for (const source of sources) {
+    for (const [flag, value] of Object.entries(source.flags)) {
+      overlay(settings, READERS[flag]?.(value, source.label(flag)) ?? {});
+    }
+  }
+  const { tls } = settings;
+  if (isRecord(tls)) {
+    settings.tls = { ...tls, cert: await readPem(tls, 'cert'), key: await readPem(tls, 'key') };
+  }
+  return settings;
+}

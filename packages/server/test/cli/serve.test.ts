@@ -1,0 +1,99 @@
+import { existsSync, mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { gatherSettings } from '../../src/cli/serve/settings.js';
+import { file, folder, run, serve, until } from './support.js';
+
+describe('settings', () => {
+  test('a flag wins over a variable, and that over the file', async () => {
+    const limits = { callMs: 1, queryMs: 1, maps: 1 };
+    const config = file(
+      'all.json',
+      JSON.stringify({ port: 1, logLevel: 'warn', host: 'h', limits }),
+    );
+    const env = {
+      SOJOURN_CONFIG: config,
+      SOJOURN_PORT: 'not read',
+      SOJOURN_HOST: '',
+      SOJOURN_LOG_LEVEL: 'debug',
+      SOJOURN_TOKEN: 'a,b',
+      SOJOURN_ALLOW_ANONYMOUS: 'false',
+      SOJOURN_ALLOW_ORIGIN: 'http://a.test, http://b.test',
+      SOJOURN_LIMIT: 'callMs=2,queryMs=2s',
+    };
+    expect(await gatherSettings({ port: '3', limit: ['callMs=3', 'logBytes=1MiB'] }, env)).toEqual({
+      host: 'h',
+      port: 3,
+      logLevel: 'debug',
+      tokens: ['a,b'],
+      allowAnonymous: false,
+      allowedOrigins: ['http://a.test', 'http://b.test'],
+      limits: { callMs: 3, queryMs: 2000, maps: 1, logBytes: 2 ** 20 },
+    });
+  });
+
+  test('paths in a file, here in UTF-16, are relative to it', async () => {
+    mkdirSync(join(folder, 'etc'));
+    file('etc/cert.pem', 'CERT');
+    const text = '\ufeff{ // TLS\r\n"store": "data", "tls": { "cert": "cert.pem" }, }';
+    const config = file('etc/sojourn.json', Buffer.from(text, 'utf16le'));
+    expect(await gatherSettings({ config, tlsKey: file('key.pem', 'KEY') }, {})).toMatchObject({
+      store: join(folder, 'etc/data'),
+      tls: { cert: 'CERT', key: 'KEY' },
+    });
+  });
+
+  test.each([
+    [{ port: '80a' }, {}, '--port must be a whole number, not "80a".'],
+    [{ limit: ['callMs'] }, {}, '--limit must be name=value'],
+    [{}, { SOJOURN_LIMIT: 'callMs=1MiB' }, 'SOJOURN_LIMIT callMs must be a whole number'],
+    [{}, { SOJOURN_ALLOW_ANONYMOUS: 'no' }, 'SOJOURN_ALLOW_ANONYMOUS must be true or false'],
+    [{}, { SOJOURN_TOKEN: '' }, 'SOJOURN_TOKEN is empty'],
+    [{ tlsKey: 'key.pem' }, {}, 'as --tls-cert or tls.cert'],
+    [{ config: join(folder, 'none.json') }, {}, 'none.json: no such file or directory.'],
+  ])('refuses %o %o', async (flags, env, message) => {
+    await expect(gatherSettings(flags, env)).rejects.toThrow(message);
+  });
+});
+
+test.each([
+  ['{\n"tokens": [s3cret-s3cret] }', /bad.json, line 2: /],
+  ['{ "tokens": ["s3cret-s3cret"], "prot": 1 }', /prot/],
+])('a mistake in the config file is one line that shows no token', async (text, message) => {
+  const { code, stderr } = await run(['serve', '--port', '0', '--config', file('bad.json', text)]);
+  expect(stderr).toMatch(message);
+  expect(stderr).toMatch(/^error: .*\n$/);
+  expect(stderr).not.toContain('s3cret');
+  expect(code).toBe(2);
+});
+
+test('holds its port and its folder, stops at a signal, and keeps its data', async () => {
+  const first = await serve([]);
+  await first.run(['set', 'm', 'k', '1']);
+  expect(existsSync(join(folder, 'sojourn-data'))).toBe(true);
+
+  const { port } = new URL(first.url);
+  const samePort = await run(['serve', '--port', port, '--store', 'memory']);
+  expect(samePort.stderr).toMatch(new RegExp(`^error: .*${port}.*\n$`));
+  const sameFolder = await run(['serve', '--port', '0']);
+  expect(sameFolder.stderr).toMatch(/^error: .*sojourn-data.*\n$/);
+  expect([samePort.code, sameFolder.code]).not.toContain(0);
+
+  first.child.kill('SIGTERM');
+  expect(await first.done).toMatchObject({ code: 0, stdout: `listening on ${first.url}\n` });
+  const second = await serve([]);
+  expect((await second.run(['get', 'm', 'k'])).stdout).toBe('1\n');
+  second.child.kill('SIGINT');
+  expect((await second.done).code).toBe(0);
+});
+
+test('a second signal does not wait for a call in progress', async () => {
+  const limits = ['--limit', 'callMs=50s', '--limit', 'drainMs=50s'];
+  const server = await serve(['--store', 'memory', ...limits]);
+  const script = `const m = db.map('m'); await m.set('k', 1);
+    m.applyToKey('k', () => { for (;;); }).catch(() => {}); await db.maps(); 'begun'`;
+  const client = server.start(['repl'], { input: script });
+  await until(() => client.stdout().includes('begun'));
+  await until(() => !server.child.kill('SIGINT'));
+  expect((await server.done).code).toBe(130);
+});
