@@ -1,6 +1,7 @@
 import { checkKey, Up } from '@sojourn/serializer/protocol';
 import { check, FUNCTION, invalid } from './arguments.js';
-import { ask, fromCaller, readAsIs } from './calls/reply.js';
+import { fromCaller } from './calls/call-site.js';
+import { ask, readAsIs } from './calls/reply.js';
 import type { Requests } from './calls/requests.js';
 import { Connection, type ConnectionState } from './connection/connection.js';
 import { type ConnectOptions, readSettings } from './connection/settings.js';

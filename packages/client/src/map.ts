@@ -20,18 +20,13 @@ import {
 } from './arguments.js';
 import { BulkWrite, inBatches } from './calls/bulk-write.js';
 import type { Draft } from './calls/call.js';
-import { captureSite, type Entry } from './calls/call-site.js';
-import { ask, fromCaller, type Reader, readAsIs, readValue } from './calls/reply.js';
+import { captureSite, type Entry, fromCaller } from './calls/call-site.js';
+import { ask, type Reader, readAsIs, readValue } from './calls/reply.js';
 import type { Change, SubscribeOptions, Subscription } from './live/subscription.js';
 import { Pipeline, type QueryOptions } from './pipeline.js';
 import { Query } from './query.js';
 import type { Scope } from './scope.js';
-import type { MapReader, MapTransaction, Updater, Visitor } from './visitor-types.js';
-
-export interface SetOptions {
-  /** The entry expires this long after it is written. Without it, the entry never does. */
-  ttlMs?: number | undefined;
-}
+import type { MapReader, MapTransaction, SetOptions, Updater, Visitor } from './visitor-types.js';
 
 export interface UpdateKeyOptions<Value, Result = Value> {
   /** What a missing key starts from. Without it, a missing key is `KEY_NOT_FOUND`. */

@@ -2,7 +2,7 @@ import type { Packed } from '@sojourn/serializer/internal';
 import { decodeValue } from '@sojourn/serializer/internal';
 import { Down, type Terminal, Up } from '@sojourn/serializer/protocol';
 import { COUNT, check, checkOptions, SIGNAL } from './arguments.js';
-import { captureSite, type Entry } from './calls/call-site.js';
+import { captureSite, type Entry, onBehalfOf } from './calls/call-site.js';
 import { stream } from './calls/stream.js';
 import {
   type Change,
@@ -179,7 +179,8 @@ export class Query<Element, Flat extends boolean = false> implements AsyncIterab
     kind: 'filter' | 'map' | 'flatMap' | 'sort',
     visitor: Entry,
   ): Query<Next, NextFlat> {
-    return new Query(this.#pipeline.withStage(() => [kind, this.#pack(kind, visitor)]));
+    const pack = (): Packed => this.#pack(kind, visitor);
+    return new Query(this.#pipeline.withStage(() => [kind, onBehalfOf(this[kind], pack)]));
   }
 
   #cut(kind: 'skip' | 'limit', count: number): Query<Element, Flat> {
@@ -207,7 +208,7 @@ export class Query<Element, Flat extends boolean = false> implements AsyncIterab
   ): QueryResult<Result> {
     const plan = settleNow(() => {
       checkOptions(method, options, { signal: SIGNAL });
-      return { ...this.#pipeline.planWith(options), terminal: makeTerminal() };
+      return { ...this.#pipeline.planWith(options), terminal: onBehalfOf(entry, makeTerminal) };
     });
     return new QueryResult(this.#pipeline.scope, plan, captureSite(entry));
   }

@@ -7,8 +7,13 @@ export type Reducer<Element, Result> = (result: Result, element: Element, key: s
 // biome-ignore lint/suspicious/noConfusingVoidType: `undefined` would refuse a function typed void.
 export type Updater<Value> = Visitor<Value, Value | void>;
 
+export interface SetOptions {
+  /** The entry expires this long after it is written. Without it, the entry never does. */
+  ttlMs?: number | undefined;
+}
+
 /** One snapshot of a map, as the visitor of `applyTo` sees it. It iterates in key order. */
-export interface MapReader<Value> {
+export interface MapReader<Value> extends Iterable<[key: string, value: Value]> {
   get(key: string): Value | undefined;
   has(key: string): boolean;
   readonly size: number;
@@ -19,7 +24,8 @@ export interface MapReader<Value> {
 
 /** A map as the visitor of `update` sees it, with that visitor's own writes. */
 export interface MapTransaction<Value> extends MapReader<Value> {
-  set(key: string, value: Value): void;
+  /** As on a map, an entry that is set without `ttlMs` no longer expires. */
+  set(key: string, value: Value, options?: SetOptions): void;
   /** Returns whether the key was there. */
   delete(key: string): boolean;
 }

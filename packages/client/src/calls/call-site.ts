@@ -1,3 +1,5 @@
+import { SojournError } from '@sojourn/serializer';
+
 /** Holds the stack of a call, to be given to its error, which is made in a later tick. */
 export interface CallSite {
   stack?: string;
@@ -46,4 +48,19 @@ export function rejectionAtAwait(error: Error): Promise<never> {
       Error.captureStackTrace?.(error, rethrow);
       throw error;
     });
+}
+
+/** A refusal can come from so deep in the serializer that its stack stops short of the caller. */
+export function fromCaller(error: unknown, entry: Entry): unknown {
+  if (error instanceof SojournError) Error.captureStackTrace?.(error, entry);
+  return error;
+}
+
+/** Does `work` for `entry`, whose caller gets the blame for a refusal. */
+export function onBehalfOf<Result>(entry: Entry, work: () => Result): Result {
+  try {
+    return work();
+  } catch (error) {
+    throw fromCaller(error, entry);
+  }
 }

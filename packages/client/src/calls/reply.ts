@@ -6,6 +6,7 @@ import {
   type CallSite,
   captureSiteIfCheap,
   type Entry,
+  fromCaller,
   pointAt,
   rejectionAtAwait,
 } from './call-site.js';
@@ -75,10 +76,4 @@ export function ask<Result>(
   } catch (error) {
     return Promise.reject(fromCaller(error, entry));
   }
-}
-
-/** A refusal can come from so deep in the serializer that its stack stops short of the caller. */
-export function fromCaller(error: unknown, entry: Entry): unknown {
-  if (error instanceof SojournError) Error.captureStackTrace?.(error, entry);
-  return error;
 }

@@ -1,0 +1,101 @@
+// Compiled and never run, with neither Node's types nor a newer library than ES2022.
+import {
+  type Change,
+  type Client,
+  type Closure,
+  closure,
+  type ErrorCode,
+  type Subscription,
+} from '@sojourn/client';
+
+/** Tells `any` from every other type, which assignability does not. */
+type Same<A, B> =
+  (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
+declare function typeOf<Actual>(value: Actual): {
+  is<Expected>(...proof: Same<Actual, Expected> extends true ? [] : [wrongType: Actual]): void;
+};
+
+interface User {
+  name: string;
+  visits: number;
+  tags: string[];
+  email?: string;
+}
+
+declare const db: Client;
+declare const ada: User;
+const users = db.map<User>('users');
+
+// @ts-expect-error the check itself can fail
+typeOf(JSON.parse('1')).is<number>();
+
+// Keys and values
+typeOf(await db.map('untyped').get('a')).is<unknown>();
+typeOf(await users.get('a')).is<User | undefined>();
+typeOf(await users.getMany(new Set(['a']))).is<(User | undefined)[]>();
+typeOf(await users.delete('a')).is<boolean>();
+await users.setMany(new Map([['a', ada]]));
+await users.setMany([ada].map((user) => [user.name, user]));
+// @ts-expect-error not a User
+await users.set('a', { name: 'Ada' });
+// @ts-expect-error no such option
+await users.set('a', ada, { ttl: 5 });
+
+// Visitors
+typeOf(await users.applyToKey('a', (user) => user.tags)).is<string[] | undefined>();
+typeOf(await users.with(() => ({ ada })).applyToKey('a', (_, key) => key)).is<string | undefined>();
+typeOf(await users.updateKey('a', (user) => ({ ...user, visits: 1 }))).is<User>();
+typeOf(await users.updateKey('a', (user) => void user.visits++, { initial: ada })).is<User>();
+typeOf(await users.updateKey('a', () => {}, { returning: (user) => user.visits })).is<number>();
+// @ts-expect-error returns a number, not the next User
+await users.updateKey('a', (user) => user.visits++);
+// @ts-expect-error without `returning`, the result is a User whatever it is assigned to
+export const visits: Promise<number> = users.updateKey('a', () => {});
+// @ts-expect-error no such field
+await users.applyToKey('a', (user) => user.age);
+typeOf(await users.applyTo((map) => [...map.entries()])).is<[string, User][]>();
+typeOf(await users.update((map) => map.delete('a'))).is<boolean>();
+// @ts-expect-error applyTo cannot write
+await users.applyTo((map) => map.delete('a'));
+
+// Closures
+const nameOf = closure((user: User) => user.name);
+typeOf(nameOf).is<Closure<(user: User) => string>>();
+typeOf(await users.applyToKey('a', nameOf)).is<string | undefined>();
+const inline = users.query().map(closure((user) => user.visits));
+typeOf(await inline.toArray()).is<number[]>();
+// @ts-expect-error a closure for another type
+await db.map<number>('counts').applyToKey('a', nameOf);
+
+// Queries
+let query = users.query({ prefix: 'a' });
+query = query.filter((user) => user.visits).limit(3);
+const emails = query.map((user) => user.email).filter((email) => email !== undefined);
+const tags = query.flatMap((user) => user.tags);
+typeOf(await emails.toArray()).is<string[]>();
+typeOf(await tags.distinct().first()).is<string | undefined>();
+typeOf(await query.sum((user) => user.visits)).is<number>();
+typeOf(await query.max((user) => user.visits)).is<number | undefined>();
+typeOf(await query.reduce((total, user) => total + user.visits, 0)).is<number>();
+typeOf(await query.groupBy((user) => user.visits)).is<Map<number, User[]>>();
+typeOf(await query.groupBy(nameOf, (count) => count + 1, 0)).is<Map<string, number>>();
+typeOf(await Promise.all([query.count(), tags.toArray()])).is<[number, string[]]>();
+export const count: Promise<number> = query.count();
+for await (const tag of tags) typeOf(tag).is<string>();
+// @ts-expect-error not a number
+query.sum(nameOf);
+
+// Live queries
+const subscription = await emails.subscribe(
+  (change) => {
+    if (change.type === 'enter') typeOf(change.previous).is<undefined>();
+    if (change.type === 'leave') typeOf(change.previous).is<string>();
+    else typeOf(change.value).is<string>();
+  },
+  { onError: (error) => typeOf(error.code).is<ErrorCode>() },
+);
+typeOf(subscription).is<Subscription>();
+await tags.map((tag) => tag.length).subscribe((change) => typeOf(change).is<Change<number[]>>());
+for await (const change of users.query().changes()) typeOf(change).is<Change<User>>();
+await tags.toArray().watch((all) => typeOf(all).is<string[]>());
+db.on('state', (state) => state.status === 'connected' && typeOf(state.url).is<string>());
