@@ -17,8 +17,8 @@ import {
 } from '../values/kinds.js';
 import { keyStep, quoted, Refusal, unserializable } from '../values/refusal.js';
 import { partsOf } from './brand.js';
+import { checkMembers, declaredPrototypes, isOfUserClass } from './classes.js';
 import type { Declaration } from './declaration.js';
-import { checkMembers } from './members.js';
 
 export interface Packed {
   /** The function's own code, then the code that its captures hold. */
@@ -35,38 +35,24 @@ const ROOT = 'captures';
  */
 class CaptureEncoder extends Encoder<Code> {
   readonly #declaration: Declaration;
-  #helpers: [Callable, Translation][] | undefined;
-  /** The prototypes of the classes that travel. */
+  readonly #helpers: [Callable, Translation][] = [];
   #classes: Set<unknown> | undefined;
-  /** The prototypes of the instances that were written without their class. */
-  #bare: Set<unknown> | undefined;
 
-  constructor(declaration: Declaration, limits: ValueLimits, classes?: Set<unknown>) {
+  constructor(declaration: Declaration, limits: ValueLimits) {
     super(ROOT, limits, partsOf);
     this.#declaration = declaration;
-    this.#classes = classes;
   }
 
-  pack(fn: unknown, translation: Translation, limits: ValueLimits): Packed {
+  pack(fn: unknown, translation: Translation): Packed {
     this.codes.push(translation.code);
     this.#slots(fn, translation.slots, 0, false);
-    if (this.#helpers !== undefined) {
-      // The loop also reaches the helpers that it comes across.
-      for (const [helper, { slots }] of this.#helpers) {
-        this.#slots(helper, slots, 0, false);
-        try {
-          this.fields(helper, Object.keys(helper), 0);
-        } catch (thrown) {
-          throw Refusal.at(keyStep(nameOf(helper)), thrown);
-        }
-      }
-      // An instance came before anything showed that its class travels too.
-      const late = this.#helpers
-        .map(([helper]) => helper.prototype)
-        .filter((p) => this.#bare?.has(p));
-      if (late.length > 0) {
-        const classes = new Set([...this.#travellingClasses(), ...late]);
-        return new CaptureEncoder(this.#declaration, limits, classes).pack(fn, translation, limits);
+    // The loop also reaches the helpers that it comes across.
+    for (const [helper, { slots }] of this.#helpers) {
+      this.#slots(helper, slots, 0, false);
+      try {
+        this.fields(helper, Object.keys(helper), 0);
+      } catch (thrown) {
+        throw Refusal.at(keyStep(nameOf(helper)), thrown);
       }
     }
     return { codes: this.codes, captures: this.writer.finish() };
@@ -79,18 +65,8 @@ class CaptureEncoder extends Encoder<Code> {
 
   protected override object(object: object, depth: number): void {
     if (this.#builtIn(object)) return;
-    const prototype = Object.getPrototypeOf(object);
-    const isPlain = prototype === Object.prototype || prototype === Array.prototype;
-    const prototypes = isPlain ? undefined : prototypesOf(object);
-    if (prototypes?.some((prototype) => this.#travellingClasses().has(prototype))) {
-      this.#instance(object, prototypes, depth);
-      return;
-    }
-    if (prototypes !== undefined) {
-      this.#bare ??= new Set();
-      for (const prototype of prototypes) this.#bare.add(prototype);
-    }
-    super.object(object, depth);
+    if (this.#hasDeclaredClass(object)) this.#instance(object, depth);
+    else super.object(object, depth);
   }
 
   #slots(fn: unknown, slots: readonly Slot[], depth: number, earlyOnly: boolean): void {
@@ -156,20 +132,17 @@ class CaptureEncoder extends Encoder<Code> {
     this.writer.string(nameOf(fn));
     this.#slots(fn, slots.some((slot) => slot.isEarly) ? slots : [], depth, true);
     this.register(fn);
-    this.#helpers ??= [];
     this.#helpers.push([fn, translation]);
   }
 
-  #travellingClasses(): Set<unknown> {
-    this.#classes ??= new Set(
-      Object.values(this.#declaration.values)
-        .filter((value) => typeof value === 'function' && builtInPath(value) === undefined)
-        .map((type) => (type as Callable).prototype),
-    );
-    return this.#classes;
+  #hasDeclaredClass(object: object): boolean {
+    if (!isOfUserClass(object)) return false;
+    this.#classes ??= declaredPrototypes(this.#declaration.values);
+    return prototypesOf(object).some((prototype) => this.#classes?.has(prototype));
   }
 
-  #instance(instance: object, prototypes: object[], depth: number): void {
+  #instance(instance: object, depth: number): void {
+    const prototypes = prototypesOf(instance);
     const prototype = prototypes[0] as object;
     const type = constructorOf(prototype) as Callable | undefined;
     const contents = contentsOf(instance);
@@ -209,7 +182,7 @@ export function packFunction(fn: Callable, declaration: Declaration, limits: Val
   }
   if (translation.slots.length === 0) return { codes: [translation.code], captures: null };
   try {
-    return new CaptureEncoder(declaration, limits).pack(fn, translation, limits);
+    return new CaptureEncoder(declaration, limits).pack(fn, translation);
   } catch (thrown) {
     throw Refusal.toError(ROOT, thrown);
   }

@@ -129,7 +129,7 @@ export function translate(
   declared: Declared,
   isHelper: boolean,
 ): Translation {
-  if (NATIVE_CODE.test(text) && text.length < name.length + 64) throw refuseNative(name);
+  if (NATIVE_CODE.test(text)) throw refuseNative(name);
   const { tree, isMethod } = parseFunction(text);
   const { outside, usesOwnThis, usesOwnName } = analyzeScope(tree);
   const isClass = tree.type === 'ClassExpression';

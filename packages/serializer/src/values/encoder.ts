@@ -140,7 +140,7 @@ export class Encoder<Code extends CodeText> {
       return;
     }
     const { toJSON } = instance as { toJSON?: unknown };
-    if (typeof toJSON !== 'function') {
+    if (typeof toJSON !== 'function' || toJSON === Date.prototype.toJSON) {
       throw unserializable(
         `an instance of ${quoted(className(instance))} with ${hidden}`,
         'Pass the plain data that it holds, or give its class a toJSON().',
