@@ -155,12 +155,12 @@ export class MapActor implements Turns {
     const { journal } = this.#context;
     const round = await this.openRound(selected);
     this.#expiryIsDue = false;
-    const fitting = Math.max(1, Math.floor(ROUND_BYTES / (round.largestValue + 1)));
-    this.#roundKeys = Math.min(MAX_ROUND_KEYS, 4 * this.#roundKeys, fitting);
     const operations = selected.filter(
       ({ caller, state }) => !caller.closed && state === 'waiting',
     );
     await runBatch(operations, round, this.#context);
+    const fitting = Math.max(1, Math.floor(ROUND_BYTES / (round.largestValue + 1)));
+    this.#roundKeys = Math.min(MAX_ROUND_KEYS, 2 * this.#roundKeys, fitting);
     if (journal.isSettled) this.expectExpiry(journal.nextExpiry);
   }
 

@@ -24,7 +24,7 @@ export interface MapContext extends Services {
 export class Round {
   readonly now: number;
   readonly generation: number;
-  /** Of the entries that it loaded. */
+  /** Of the entries that it loaded or wrote. */
   largestValue = 0;
   readonly #context: MapContext;
   readonly #entries = new Map<string, Entry | null>();
@@ -77,6 +77,7 @@ export class Round {
     const before = this.entry(key);
     if (before === undefined && after === undefined) return;
     this.#entries.set(key, after ?? null);
+    this.largestValue = Math.max(this.largestValue, after?.value.length ?? 0);
     this.#context.journal.write(key, before, after);
   }
 

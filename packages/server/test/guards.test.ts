@@ -1,0 +1,126 @@
+import { closure } from '@sojourn/client';
+import { expect, test } from 'vitest';
+import { scene, seeded, until } from './support/scene.js';
+import { metric } from './support/servers.js';
+
+const LONG = 'x'.repeat(200);
+const PRIMITIVES = [
+  0,
+  -0,
+  1,
+  '1',
+  1n,
+  Number.NaN,
+  '',
+  'a',
+  true,
+  'true',
+  null,
+  undefined,
+  `${LONG}a`,
+  `${LONG}b`,
+  '\ud83d',
+  '\ufffd',
+];
+const OPERANDS = [...PRIMITIVES, {}, [1], 'k1'];
+
+// The last ones only look as if they could be looked up.
+const FILTERS = [
+  '(e) => e.a === c',
+  '(e) => c === e.a && e.b !== 1',
+  '(e) => e.a.length === c',
+  '(e) => e?.nested?.a === c',
+  '(e) => e.nested.a === box.c',
+  '({ b }) => b === c',
+  '(e) => e === c',
+  '(e, key) => key === c',
+  'function (e) { return e.b === 1 && e.a !== c; }',
+  '(e) => e.a === null',
+  '(e) => e.a === c || e.b === 1',
+  '(e) => e.a == c',
+  '(e) => (e.a === c) === false',
+  '(e, c) => e.a === c',
+  '({ a = 1 }) => a === c',
+  '(e) => e[c] === 1',
+  '(e) => e.a === e.b',
+];
+
+/** What a subscription must hear: the filter, run on each write, up to its first error. */
+function plainPath(filter, writes) {
+  const heard = [];
+  for (const { key, before, after } of writes) {
+    try {
+      const [was, is] = [before, after].map(
+        (value) => value !== undefined && Boolean(filter(value, key)),
+      );
+      if (was || is) heard.push(`${was ? (is ? 'update' : 'leave') : 'enter'} ${key}`);
+    } catch {
+      return [...heard, 'VISITOR_THREW'];
+    }
+  }
+  return heard;
+}
+
+test.each([1, 2])(
+  'looking filters up gives what running them all gives (seed %i)',
+  async (seed) => {
+    const { map } = await scene();
+    const random = seeded(seed);
+    const pick = (items) => items[random(items.length)];
+    const subscribers = await Promise.all(
+      FILTERS.flatMap((source) => OPERANDS.map((c) => ({ source, c }))).map(
+        async ({ source, c }) => {
+          const filter = new Function('c', 'box', `return ${source}`)(structuredClone(c), {
+            c: structuredClone(c),
+          });
+          const heard = [];
+          const onError = ({ code }) => heard.push(code);
+          const query = map.query().filter(closure(filter, { c, box: { c } }));
+          await query.subscribe(({ type, key }) => heard.push(`${type} ${key}`), { onError });
+          return { source, c, filter, heard };
+        },
+      ),
+    );
+
+    const state = new Map();
+    const writes = [];
+    for (let step = 0; step < 240; step++) {
+      // Values on which filters throw come late, so that those filters are tried on the others first.
+      const field = () => pick(step < 150 ? OPERANDS.filter((item) => item != null) : OPERANDS);
+      const odd = step >= 200 && random(4) === 0;
+      const record = odd ? pick(PRIMITIVES) : { a: field(), b: field(), nested: { a: field() } };
+      const [key, after] = [`k${random(6)}`, random(8) === 0 ? undefined : record];
+      writes.push({ key, before: state.get(key), after });
+      state.set(key, after);
+      const written = after === undefined ? map.delete(key) : map.set(key, after);
+      if (random(10) === 0) await written;
+    }
+    await until(() => {
+      for (const { source, c, filter, heard } of subscribers) {
+        expect(heard, `${source} with ${String(c)}`).toEqual(plainPath(filter, writes));
+      }
+    });
+  },
+);
+
+test('a write runs only the filter that it concerns, once for all who share it', async () => {
+  const { server, map } = await scene();
+  let heard = 0;
+  const join = (room) =>
+    map
+      .with({ room })
+      .query()
+      .filter((post) => post.room === room)
+      .subscribe(() => heard++);
+  await Promise.all(Array.from({ length: 200 }, (_, index) => join(index % 100)));
+  const post = (room) => map.set(`post ${room}`, { room });
+  // Each subscription reads the log alone until it has joined the feed.
+  let posts = 0;
+  await until(async () => {
+    const before = await metric(server.url, 'evaluations_total');
+    await Promise.all([post(7), post(8)]);
+    posts += 2;
+    await until(() => expect(heard).toBe(2 * posts));
+    expect((await metric(server.url, 'evaluations_total')) - before).toBe(2);
+  });
+});
