@@ -1,0 +1,62 @@
+import { existsSync, symlinkSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { createServer } from '@sojourn/server';
+import { expect, onTestFinished, test } from 'vitest';
+import { root, TSC } from '../../scripts/workspace.js';
+import { exec, scratch, writeFiles } from '../support.js';
+import { anchors, relativeLinks, typeScriptBlocks } from './markdown.js';
+
+const README_URL = 'ws://127.0.0.1:7420';
+
+const listed = await exec(['git', 'ls-files', '-co', '--exclude-standard', '*.md'], root);
+const pages = listed.stdout.split('\n').filter((page) => page && existsSync(join(root, page)));
+symlinkSync(join(root, 'node_modules'), join(scratch, 'node_modules'), 'junction');
+
+function compile(folder: string, blocks: { name: string; code: string }[]) {
+  const compilerOptions = {
+    lib: ['es2024', 'dom'],
+    moduleDetection: 'force',
+    declaration: false,
+    noUnusedLocals: false,
+    noUnusedParameters: false,
+  };
+  writeFiles(folder, {
+    'tsconfig.json': JSON.stringify({ extends: join(root, 'tsconfig.base.json'), compilerOptions }),
+    ...Object.fromEntries(blocks.map(({ name, code }) => [`${name}.mts`, code])),
+  });
+  return exec([process.execPath, TSC, '-p', '.'], folder);
+}
+
+test('each TypeScript block of each page compiles on its own', async () => {
+  const blocks = pages.flatMap(typeScriptBlocks);
+  expect(blocks).not.toEqual([]);
+  await compile(join(scratch, 'all'), blocks);
+});
+
+test("the README's examples run, in order, against one server", async () => {
+  const server = await createServer({ port: 0, store: join(scratch, 'data') });
+  onTestFinished(() => server.close());
+  const blocks = typeScriptBlocks('README.md').map(({ name, code }) => {
+    const elsewhere = code.replaceAll(README_URL, '').match(/\b(wss?|redis\S*):\/\/\S*/g);
+    expect(elsewhere, `${name} is run, so it may connect only to ${README_URL}`).toBeNull();
+    // An example may leave a subscription open, as a real program would.
+    return { name, code: `${code.replaceAll(README_URL, server.url)}\nprocess.exit();` };
+  });
+  expect(blocks).not.toEqual([]);
+
+  const folder = join(scratch, 'readme');
+  await compile(folder, blocks);
+  for (const { name } of blocks) {
+    await exec([process.execPath, `${name}.mjs`], folder, { timeout: 60_000 });
+  }
+});
+
+test.each(pages)('the links of %s lead somewhere', (page) => {
+  const broken = relativeLinks(page).filter((link) => {
+    const [path = '', anchor] = decodeURIComponent(link).split('#');
+    const target = path === '' ? page : join(dirname(page), path);
+    if (!existsSync(join(root, target))) return true;
+    return anchor !== undefined && target.endsWith('.md') && !anchors(target).includes(anchor);
+  });
+  expect(broken).toEqual([]);
+});

@@ -1,0 +1,91 @@
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { PACKAGES, root } from '../../scripts/workspace.js';
+import { exec, scratch, writeFiles } from '../support.js';
+import { testConsumer } from './consumer.js';
+
+const repository = join(scratch, 'repository');
+const clone = join(scratch, 'clone');
+const tarballs = join(scratch, 'tarballs');
+const NO_COMPILER = { env: { CC: 'false', CXX: 'false' } };
+
+async function install(npm: string[], folder: string, ...args: string[]) {
+  writeFiles(folder, { 'package.json': '{ "private": true }' });
+  await exec([...npm, 'install', '--no-audit', '--no-fund', ...args], folder, NO_COMPILER);
+}
+
+// The working tree is what is tried, committed or not.
+beforeAll(async () => {
+  const { stdout } = await exec(['git', 'ls-files', '-zco', '--exclude-standard'], root);
+  for (const name of stdout.split('\0')) {
+    if (name && existsSync(join(root, name))) cpSync(join(root, name), join(repository, name));
+  }
+  const author = ['-c', 'user.name=Test', '-c', 'user.email=test@example.invalid'];
+  for (const args of [['init'], ['add', '.'], [...author, 'commit', '-m', 'Snapshot']]) {
+    await exec(['git', ...args], repository);
+  }
+  await exec(['git', 'clone', repository, clone], scratch);
+});
+
+describe('a fresh clone', () => {
+  const npmTest = () => exec(['npm', 'test', '--', 'cli/output'], clone, NO_COMPILER);
+
+  test('npm run demo installs, builds and runs', async () => {
+    const { stderr } = await exec(['npm', 'run', 'demo'], clone, NO_COMPILER);
+    expect(stderr).toMatch(/Installing[\s\S]*Building @sojourn\/server/);
+    expect((await exec(['git', 'status', '--porcelain'], clone)).stdout).toBe('');
+  });
+
+  test('npm test then does neither again', async () => {
+    const { stdout, stderr } = await npmTest();
+    expect(stdout).toContain('passed');
+    expect(stderr).not.toMatch(/Installing|Building/);
+  });
+
+  test('the build removes what no source makes', async () => {
+    writeFiles(clone, { 'packages/server/dist/stale.js': '' });
+    expect((await npmTest()).stderr).toContain('Building @sojourn/server');
+    expect(existsSync(join(clone, 'packages/server/dist/stale.js'))).toBe(false);
+  });
+
+  test.each(['.', ...PACKAGES.map((name) => `packages/${name}`)])('publint passes %s', (folder) =>
+    exec(['npx', '--no', '--', 'publint', 'run', folder, '--strict', '--pack', 'npm'], clone),
+  );
+});
+
+describe('the tarballs, with no install script run', () => {
+  const folder = join(scratch, 'from-tarballs');
+  beforeAll(async () => {
+    mkdirSync(tarballs);
+    await exec(['npm', 'pack', '--workspaces', '--pack-destination', tarballs], clone);
+    const files = readdirSync(tarballs).map((name) => join(tarballs, name));
+    await install(['npm'], folder, '--ignore-scripts', ...files);
+  });
+
+  test.each(PACKAGES)('%s has a README and the licence', (name) => {
+    const read = (file: string) =>
+      readFileSync(join(folder, 'node_modules/@sojourn', name, file), 'utf8');
+    expect(read('README.md')).toContain(`# @sojourn/${name}`);
+    expect(read('LICENSE')).toBe(readFileSync(join(root, 'LICENSE'), 'utf8'));
+  });
+
+  testConsumer(folder, {
+    client: '@sojourn/client',
+    serializer: '@sojourn/serializer',
+    server: '@sojourn/server',
+  });
+});
+
+describe.each([10, 11])('the git repository, installed by npm %i', (major) => {
+  const folder = join(scratch, `from-git-${major}`);
+  beforeAll(async () => {
+    const tools = join(scratch, `npm-${major}`);
+    await install(['npm'], tools, `npm@${major}`);
+    const npm = [process.execPath, join(tools, 'node_modules/npm/bin/npm-cli.js')];
+    await install(npm, folder, `git+${pathToFileURL(repository)}`);
+  });
+
+  testConsumer(folder, { client: 'sojourn', serializer: 'sojourn', server: 'sojourn/server' });
+});
