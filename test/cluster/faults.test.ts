@@ -53,6 +53,8 @@ test.each(['values', 'order', 'expiries', 'head'])(
       unavailable('evicted'),
     );
     await expect(writer.write([])).rejects.toMatchObject(unavailable('evicted'));
+    await expect(writer.store.trim(Date.now())).rejects.toMatchObject(unavailable('evicted'));
+    await expect(writer.store.trim(Date.now())).resolves.toBeUndefined();
   },
 );
 

@@ -73,7 +73,7 @@ test('in a cluster, writes go on after a primary hangs, and after a replica dies
   other.follow('map', () => calls++);
   await eventually(() => calls).toBeGreaterThan(0);
 
-  const { node } = await homeOf(cluster, 'sojourn:', 'map');
+  const { node } = await homeOf(cluster, 'sojourn', 'map');
   const hung = cluster.primaries.indexOf(node);
   const callsBefore = calls;
   node.signal('SIGSTOP');

@@ -4,7 +4,7 @@ import { type Cluster, RedisProcess } from '../../examples/cluster/redis.js';
 import { mapPlace } from '../../packages/server/src/store/redis/layout.js';
 import { open } from '../../packages/server/test/store/places.js';
 
-export const newPrefix = () => `${randomUUID().slice(0, 8)}:`;
+export const newPrefix = () => randomUUID();
 
 export const eventually = <T>(look: () => T) => expect.poll(look, { timeout: 30_000 });
 

@@ -15,7 +15,7 @@ export function temporaryFolder() {
 /** Opens a store that closes with the test. */
 export async function open(
   location: string,
-  { retention = {}, redisPrefix = 'sojourn:', warn = (_message: string) => {} } = {},
+  { retention = {}, redisPrefix = 'sojourn', warn = (_message: string) => {} } = {},
 ) {
   const options = { retention: { ...RETENTION, ...retention }, redisPrefix, warn };
   const store = await openStore(location, options);

@@ -156,6 +156,7 @@ class LevelStore implements Store {
     try {
       await run;
     } catch (error) {
+      // Whether a deletion was kept is of no concern to the caller, so no OUTCOME_UNKNOWN.
       throw unavailable(error instanceof Error ? (error.cause ?? error) : error);
     }
   }

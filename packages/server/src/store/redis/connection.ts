@@ -137,19 +137,32 @@ export class Connection {
 
   #within<T>(ms: number, pending: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      let settled = false;
-      const giveUp = (): void => {
-        if (settled) return;
+      let timer: NodeJS.Timeout | undefined;
+      let received = this.#received;
+      const look = (): void => {
+        if (!timer) return;
+        // A large reply on a slow link is not a hang.
+        if (received !== this.#received) {
+          received = this.#received;
+          timer.refresh();
+          return;
+        }
         this.close(`no answer in ${Math.round(ms / 1000)} s`);
         reject(new Error(this.#problem));
       };
       // If it is this process that stalled, the answer is in the socket by the next immediate.
-      const timer = setTimeout(() => setImmediate(giveUp), ms);
-      pending.then(resolve, reject).finally(() => {
-        settled = true;
+      timer = setTimeout(() => setImmediate(look), ms);
+      const stop = (): void => {
         clearTimeout(timer);
-      });
+        timer = undefined;
+      };
+      pending.then(stop, stop);
+      pending.then(resolve, reject);
     });
+  }
+
+  get #received(): number {
+    return this.redis.stream?.bytesRead ?? 0;
   }
 
   #describe(problem: string): string {

@@ -53,8 +53,8 @@ async function risksOf(primary: Primary, address: Address, prefix: string): Prom
   if (!address.cluster && info.get('cluster_enabled') === '1') {
     throw unfit('is a node of a cluster. Start its address with redis+cluster://.');
   }
-  const forbidden = await connection.send(['eval', FORBIDDEN_COMMAND, 0, `${prefix}{map:}:head`]);
-  if (forbidden) throw unfit(`forbids this user ${forbidden} on ${prefix}*. Allow it in the ACL.`);
+  const forbidden = await connection.send(['eval', FORBIDDEN_COMMAND, 0, `${prefix}:{map:}:head`]);
+  if (forbidden) throw unfit(`forbids this user ${forbidden} on ${prefix}:*. Allow it in the ACL.`);
 
   const risks: string[] = [];
   const policy = info.get('maxmemory_policy');

@@ -18,12 +18,12 @@ function placeOf(base: string): Place {
 }
 
 export function storePlace(prefix: string): Place {
-  return placeOf(`${prefix}{store}:`);
+  return placeOf(`${prefix}:{store}:`);
 }
 
 /** The tag is never empty and holds no brace, whatever the name. */
 export function mapPlace(prefix: string, map: string): Place {
-  return placeOf(`${prefix}{map:${map.replace(/[%{}]/g, encodeURIComponent)}}:`);
+  return placeOf(`${prefix}:{map:${map.replace(/[%{}]/g, encodeURIComponent)}}:`);
 }
 
 /**

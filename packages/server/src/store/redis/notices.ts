@@ -11,6 +11,8 @@ const TICK_MS = 250;
 /** Each followed map's head is also polled, this often while the budget of a tick allows. */
 const POLL_MS = 1000;
 const POLLS_A_TICK = 125;
+/** Bounds the work of trying again while a node with thousands of followed maps is down. */
+const SUBSCRIPTIONS_A_TICK = 500;
 
 interface Channel {
   readonly map: string;
@@ -102,15 +104,19 @@ export class Notices {
   #tick(): void {
     const polled: [string, Channel][] = [];
     const pollBefore = performance.now() - POLL_MS;
+    let subscriptions = 0;
     for (const [name, channel] of this.#channels) {
-      const { subscription } = channel;
-      if (subscription !== 'pending') {
-        const moved = subscription?.primary !== this.#router.ownerOf(channel.place.slot);
-        if (channel.users === 0 || moved) {
-          subscription?.connection.send(['sunsubscribe', name]).catch(() => {});
+      const { subscription, users, place } = channel;
+      if (typeof subscription === 'object') {
+        const { primary, connection } = subscription;
+        if (users === 0 || !connection.isOpen || primary !== this.#router.ownerOf(place.slot)) {
+          if (connection.isOpen) connection.send(['sunsubscribe', name]).catch(() => {});
+          channel.subscription = undefined;
         }
-        if (channel.users === 0) this.#channels.delete(name);
-        else if (moved || !subscription?.connection.isOpen) void this.#subscribe(channel);
+      }
+      if (!channel.subscription) {
+        if (users === 0) this.#channels.delete(name);
+        else if (subscriptions++ < SUBSCRIPTIONS_A_TICK) void this.#subscribe(channel);
       }
       const isDue = channel.polledAt < pollBefore && polled.length < POLLS_A_TICK;
       if (isDue && this.#followers.has(channel.map)) polled.push([name, channel]);

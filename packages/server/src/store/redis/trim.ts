@@ -1,4 +1,5 @@
 import type { Retention } from '../store.js';
+import { Refusal } from './connection.js';
 import { inGroups } from './in-groups.js';
 import type { Place } from './layout.js';
 import type { Router } from './router.js';
@@ -78,6 +79,9 @@ export class Trimmer {
           (await TRIM.run(this.#router, this.#placeOf(map), { args })) as number,
         );
       } catch (error) {
+        // A damaged map stays so. It is reported at each visit, not at each call.
+        const isDamaged = error instanceof Refusal && /^(DAMAGED|WRONGTYPE)/.test(error.reply);
+        if (isDamaged) this.#dueAt.set(map, now + REVISIT_MS);
         failures.push(error);
       }
     });
