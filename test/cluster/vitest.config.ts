@@ -4,6 +4,10 @@ import base from '../../vitest.config.js';
 export default defineConfig({
   test: {
     ...base.test,
-    include: ['test/cluster/*.test.ts'],
+    include: [
+      'test/cluster/*.test.ts',
+      'packages/client/test/{maps,queries,transactions,subscriptions,reconnection}.test.ts',
+    ],
+    globalSetup: 'test/cluster/setup.ts',
   },
 });
