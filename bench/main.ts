@@ -1,0 +1,35 @@
+import { cpus, totalmem } from 'node:os';
+import { settings } from './measure.js';
+import { table } from './report.js';
+import { closures, footprint, soak } from './workloads/footprint.js';
+import { largeUpdates, reads, updates } from './workloads/key-calls.js';
+import { manyMaps, subscriptions } from './workloads/live.js';
+import { neighbours } from './workloads/neighbours.js';
+import { scans } from './workloads/scans.js';
+
+const WORKLOADS: Record<string, () => Promise<void>> = {
+  closures,
+  footprint,
+  updates,
+  reads,
+  'large-updates': largeUpdates,
+  subscriptions,
+  maps: manyMaps,
+  neighbours,
+  scans,
+  soak,
+};
+
+const chosen = settings.only ?? Object.keys(WORKLOADS).filter((name) => name !== 'soak');
+if (!chosen.every((name) => Object.hasOwn(WORKLOADS, name))) {
+  console.error(`--only takes any of: ${Object.keys(WORKLOADS).join(', ')}.`);
+  process.exit(2);
+}
+// Through `exit`, so that the servers and their folders go too.
+process.on('SIGINT', () => process.exit(130)).setMaxListeners(0);
+for (const name of chosen) await WORKLOADS[name]?.();
+
+const machine = `${cpus().length} × ${cpus()[0]?.model}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
+console.log(
+  `\n${table()}\n\nNode ${process.version} on ${machine}. Medians of ${settings.rounds} rounds.`,
+);

@@ -1,0 +1,106 @@
+import { spawnSync } from 'node:child_process';
+import { Redis } from 'ioredis';
+import { pack } from 'msgpackr';
+import { RedisProcess } from '../../examples/cluster/redis.js';
+import { batchesUpTo } from '../records.js';
+import { type Idiom, type Peer, skipped } from './peer.js';
+
+const CODECS = [
+  { library: 'cjson', decode: 'cjson.decode', encode: 'cjson.encode', write: JSON.stringify },
+  { library: 'cmsgpack', decode: 'cmsgpack.unpack', encode: 'cmsgpack.pack', write: pack },
+];
+type Codec = (typeof CODECS)[number];
+
+function scriptsFor({ decode, encode }: Codec): Record<string, string> {
+  const eachAccount = (body: string): string => `
+    local cursor = '0'
+    repeat
+      local page = redis.call('HSCAN', KEYS[1], cursor, 'COUNT', 2000)
+      cursor = page[1]
+      for i = 2, #page[2], 2 do
+        local account = ${decode}(page[2][i])
+        ${body}
+      end
+    until cursor == '0'`;
+  return {
+    visit: `
+      local account = ${decode}(redis.call('HGET', KEYS[1], ARGV[1]))
+      account.visits = account.visits + ARGV[2]
+      redis.call('HSET', KEYS[1], ARGV[1], ${encode}(account))
+      return account.visits`,
+    nameOf: `return ${decode}(redis.call('HGET', KEYS[1], ARGV[1])).name`,
+    scores: `
+      local totals, minAge = {}, tonumber(ARGV[1])
+      ${eachAccount(`
+        if account.active and account.age >= minAge then
+          totals[account.country] = (totals[account.country] or 0) + account.score
+        end`)}
+      return cjson.encode(totals)`,
+    topTen: `
+      local best = {}
+      ${eachAccount(`
+        if #best < 10 or account.score > best[10].score then
+          best[math.min(#best + 1, 10)] = account
+          table.sort(best, function(a, b) return a.score > b.score end)
+        end`)}
+      for i, account in ipairs(best) do best[i] = account.name end
+      return best`,
+  };
+}
+
+type Scripted = Record<
+  'visit' | 'nameOf' | 'scores' | 'topTen',
+  <R>(...args: unknown[]) => Promise<R>
+>;
+
+/** Lua by EVALSHA, with JSON or MessagePack values, and with auto-pipelining on or off. */
+export async function startRedis(): Promise<Peer | undefined> {
+  if (spawnSync('redis-server', ['--version']).status !== 0)
+    return skipped('Redis', 'redis-server');
+  const server = await RedisProcess.start({
+    appendonly: 'yes',
+    appendfsync: 'always',
+    'busy-reply-threshold': 120_000,
+    // A rewrite would run on into another store's turn.
+    'auto-aof-rewrite-percentage': 0,
+  });
+  const clients: Redis[] = [];
+
+  const idiomFor = (codec: Codec, hash: string, enableAutoPipelining: boolean): Idiom => {
+    const client = new Redis(server.url, { enableAutoPipelining });
+    clients.push(client);
+    for (const [name, lua] of Object.entries(scriptsFor(codec))) {
+      client.defineCommand(name, { numberOfKeys: 1, lua });
+    }
+    const scripts = client as unknown as Scripted;
+    return {
+      name: `Redis Lua (${codec.library}, auto-pipelining ${enableAutoPipelining ? 'on' : 'off'})`,
+      data: hash,
+      visit: (key, by) => scripts.visit(hash, key, by),
+      nameOf: (key) => scripts.nameOf(hash, key),
+      scoresByCountry: async (minAge) => JSON.parse(await scripts.scores(hash, minAge)),
+      topTen: () => scripts.topTen(hash),
+    };
+  };
+
+  return {
+    async load(count) {
+      const idioms: Idiom[] = [];
+      for (const codec of CODECS) {
+        const hash = `${codec.library}${count}`;
+        idioms.push(idiomFor(codec, hash, false), idiomFor(codec, hash, true));
+        for (const batch of batchesUpTo(count, 2000)) {
+          await clients[0]?.hset(
+            hash,
+            new Map(batch.map(([key, account]) => [key, codec.write(account)])),
+          );
+        }
+      }
+      return idioms;
+    },
+    async stop() {
+      for (const client of clients) client.disconnect();
+      server.discard();
+    },
+  };
+}

@@ -1,0 +1,106 @@
+import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { fileURLToPath } from 'node:url';
+import { type Client, connect, type SojournMap } from '@sojourn/client';
+import { type Account, entriesUpTo } from '../records.js';
+import { type Idiom, type Peer, temporaryFolder } from './peer.js';
+
+const COMMAND = fileURLToPath(new URL('../../packages/server/dist/cli/main.js', import.meta.url));
+
+export function visit(map: SojournMap<Account>, key: string, by: number): Promise<number> {
+  return map.with({ by }).updateKey(
+    key,
+    (account) => {
+      account.visits += by;
+    },
+    { returning: (account) => account.visits },
+  );
+}
+
+/** `sojourn serve` with its defaults, on a folder. */
+export class Sojourn implements Peer {
+  url = '';
+  db!: Client;
+  #child!: ChildProcess;
+  readonly #folder = temporaryFolder();
+
+  static async start(): Promise<Sojourn> {
+    const sojourn = new Sojourn();
+    await sojourn.#run();
+    return sojourn;
+  }
+
+  accounts(count: number): SojournMap<Account> {
+    return this.db.map<Account>(`accounts${count}`);
+  }
+
+  async load(count: number): Promise<Idiom[]> {
+    await this.accounts(count).setMany(entriesUpTo(count));
+    let map = this.accounts(count);
+    let { db } = this;
+    const accounts = (): SojournMap<Account> => {
+      if (db !== this.db) [db, map] = [this.db, this.accounts(count)];
+      return map;
+    };
+    const idiom: Idiom = {
+      name: 'Sojourn',
+      data: 'sojourn',
+      visit: (key, by) => visit(accounts(), key, by),
+      nameOf: (key) => accounts().applyToKey(key, (account) => account.name),
+      async scoresByCountry(minAge) {
+        const totals = await accounts()
+          .with({ minAge })
+          .query()
+          .filter((account) => account.active && account.age >= minAge)
+          .groupBy(
+            (account) => account.country,
+            (total, account) => total + account.score,
+            0,
+          );
+        return Object.fromEntries(totals);
+      },
+      topTen: async () =>
+        accounts()
+          .query()
+          .sort((a, b) => b.score - a.score)
+          .limit(10)
+          .map((account) => account.name)
+          .toArray(),
+    };
+    return [idiom];
+  }
+
+  async restart(): Promise<void> {
+    await this.stop();
+    await this.#run();
+  }
+
+  /** The resident sizes of the server and its children, added up, so shared pages count for each. */
+  megabytes(): number {
+    const lines = execFileSync('ps', ['-A', '-o', 'pid=,ppid=,rss='], { encoding: 'utf8' })
+      .trim()
+      .split('\n');
+    const processes = lines.map((line) => line.trim().split(/\s+/).map(Number));
+    const own = processes.filter(
+      ([pid, parent]) => pid === this.#child.pid || parent === this.#child.pid,
+    );
+    return own.reduce((total, [, , kibibytes = 0]) => total + (kibibytes * 1024) / 1e6, 0);
+  }
+
+  async stop(): Promise<void> {
+    await this.db.close();
+    if (this.#child.kill()) await once(this.#child, 'exit');
+  }
+
+  async #run(): Promise<void> {
+    const flags = ['serve', '--port', '0', '--store', this.#folder, '--log-level', 'error'];
+    const child = spawn(process.execPath, [COMMAND, ...flags], {
+      stdio: ['ignore', 'pipe', 'inherit'],
+    });
+    process.once('exit', () => child.kill('SIGKILL'));
+    this.#child = child;
+    const [line] = await once(child.stdout, 'data');
+    this.url = String(line).trim().replace('listening on ', '');
+    this.db = await connect(this.url);
+  }
+}
