@@ -24,14 +24,21 @@ describe('connect', () => {
   });
 
   test('tries each URL once, and names each with its fault', async () => {
-    const [mute, chatty] = [await scriptedServer(), await scriptedServer()];
-    mute.greet = () => {};
+    const [curt, chatty] = [await scriptedServer(), await scriptedServer()];
+    curt.greet = (peer) => peer.socket.close(1011);
     chatty.greet = (peer) => peer.socket.send('hello');
-    const error = await failure(connect([mute.url, chatty.url], { connectTimeoutMs: 500 }));
+    const error = await failure(connect([curt.url, chatty.url]));
     expect(error.code).toBe('DISCONNECTED');
-    expect(error.message).toContain(`${mute.url}: no answer within connectTimeoutMs (500)`);
+    expect(error.message).toContain(`${curt.url}: the connection closed with code 1011`);
     expect(error.message).toContain(`${chatty.url}: this is not a Sojourn server`);
-    expect(chatty.peers).toHaveLength(1);
+    expect([curt.peers.length, chatty.peers.length]).toEqual([1, 1]);
+  });
+
+  test('gives up on a server that says nothing', async () => {
+    const mute = await scriptedServer();
+    mute.greet = () => {};
+    const error = await failure(connect(mute.url, { connectTimeoutMs: 20 }));
+    expect(error.message).toContain('no answer within connectTimeoutMs (20)');
   });
 
   test('passes over a full server, but not one that refuses the token', async () => {

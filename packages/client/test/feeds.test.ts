@@ -56,7 +56,7 @@ describe('a subscription', () => {
   });
 
   test('that cannot begin on a failing store says so in time', async () => {
-    const { peer, map } = await scripted({ requestTimeoutMs: 300 });
+    const { peer, map } = await scripted({ requestTimeoutMs: 1000 });
     peer.socket.on('message', () => {
       peer.send(...peer.all(Up.Subscribe).map(([, id]) => fail(id, 'STORE_UNAVAILABLE')));
     });

@@ -227,9 +227,9 @@ describe('a TTL', () => {
     const changes = [];
     await map.subscribe(({ type, key }) => changes.push(`${type} ${key}`));
     await Promise.all([
-      map.set('renewed', 1, { ttlMs: 300 }),
+      map.set('renewed', 1, { ttlMs: 1000 }),
       map.set('renewed', 1),
-      map.set('brief', 1, { ttlMs: 300.5 }),
+      map.set('brief', 1, { ttlMs: 1000.5 }),
       map.updateKey('brief', (n) => n + 1),
     ]);
     await until(() => changes.includes('leave brief'));

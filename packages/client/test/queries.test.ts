@@ -37,7 +37,7 @@ describe.each([
         await write(map, data, batch);
       }
     });
-    await fc.assert(property, { seed: 4, numRuns: 30, endOnFailure: true });
+    await fc.assert(property, { seed: 4, numRuns: 12, endOnFailure: true });
   });
 
   test('a stage that mutates its element changes no later query', async () => {

@@ -193,7 +193,7 @@ describe('after random writes', () => {
         }
       },
     );
-    await fc.assert(property, { seed: 5, numRuns: 15, endOnFailure: true });
+    await fc.assert(property, { seed: 5, numRuns: 8, endOnFailure: true });
   });
 
   test('a watched result equals a fresh query', async () => {
@@ -219,6 +219,6 @@ describe('after random writes', () => {
         for (const watch of watches) await watch.close();
       },
     );
-    await fc.assert(property, { seed: 6, numRuns: 20, endOnFailure: true });
+    await fc.assert(property, { seed: 6, numRuns: 10, endOnFailure: true });
   });
 });

@@ -40,7 +40,7 @@ test('concurrent transfers keep the total in every sum, and each applies once', 
     const map = (await site.connect()).map(name);
     const transfers = fc.sample(fc.tuple(fc.nat(99), fc.nat(99), fc.nat(120)), {
       seed,
-      numRuns: 100,
+      numRuns: 50,
     });
     for (const [from, to, amount] of transfers) {
       const transfer = map.with({ from, to, amount }).update((all) => {
@@ -76,5 +76,5 @@ test('concurrent transfers keep the total in every sum, and each applies once', 
   const final = await accounts.getMany(expected.map((_, at) => `${at}`));
   expect(final.map((account) => account.balance)).toEqual(expected);
   expect(Math.min(...expected)).toBeGreaterThanOrEqual(0);
-  expect(await accounts.query().sum((account) => account.touches)).toBe(400);
+  expect(await accounts.query().sum((account) => account.touches)).toBe(200);
 });

@@ -31,6 +31,7 @@ export class Feed {
   readonly #source: FeedSource;
   readonly #stopListening: () => void;
   #channel: Channel;
+  /** Until when one that is not established waits for a failing store. */
   #deadline: number;
   #failures = 0;
   #endPause: (() => void) | undefined;
@@ -72,7 +73,7 @@ export class Feed {
 
   #open(isRepeat: boolean): Channel {
     const { requests, site } = this.#source;
-    const deadline = this.established ? Infinity : this.#deadline;
+    const deadline = this.established ? Infinity : requests.deadline();
     const channel = new Channel(requests, this.#source.draft(), deadline, site);
     requests.submit(channel, isRepeat);
     return channel;
@@ -87,7 +88,6 @@ export class Feed {
     if (error.code === 'CURSOR_EXPIRED' && reset) {
       await reset();
       if (this.#failures++ > 0) await this.#pause();
-      this.#deadline = requests.deadline();
       return;
     }
     if (error.code !== 'STORE_UNAVAILABLE') throw error;
