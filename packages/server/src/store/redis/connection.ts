@@ -9,6 +9,7 @@ export type Reply = Buffer | number | null | Reply[];
 const CONNECT_MS = 3000;
 const REPLY_MS = 5000;
 const REPLICA_MS = 2000;
+const LOST = 'the connection was lost';
 
 // Errors that Redis gives, or that the scripts raise, before anything is written.
 const REFUSAL =
@@ -62,11 +63,12 @@ export class Connection {
     });
     // Also a refused SELECT, after which ioredis would carry on in database 0.
     this.redis.on('error', (error) => this.close(reasonOf(error)));
-    this.redis.on('close', () => this.close('the connection was lost'));
+    this.redis.on('close', () => this.close(LOST));
   }
 
+  /** The socket ends a moment before ioredis says so. */
   get isOpen(): boolean {
-    return this.#problem === undefined;
+    return this.#problem === undefined && this.redis.stream?.writable !== false;
   }
 
   async connect(): Promise<this> {
@@ -81,7 +83,7 @@ export class Connection {
 
   /** `extraMs` is how much longer than a small one this command may take. */
   async send([name, ...args]: readonly Argument[], extraMs = 0): Promise<Reply> {
-    if (this.#problem !== undefined) throw new Refusal(this.#describe(this.#problem));
+    if (!this.isOpen) throw new Refusal(this.#describe(this.#problem ?? LOST));
     this.#busyUntil = Math.max(this.#busyUntil, performance.now() + extraMs);
     this.#cork();
     try {
