@@ -7,6 +7,7 @@ export default defineConfig({
     include: [
       'test/cluster/*.test.ts',
       'packages/client/test/{maps,queries,transactions,subscriptions,reconnection}.test.ts',
+      'packages/server/test/faults.test.ts',
     ],
     globalSetup: 'test/cluster/setup.ts',
   },
