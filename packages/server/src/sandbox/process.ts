@@ -25,7 +25,8 @@ export interface ProcessOptions {
 }
 
 function nodeArguments({ settings, heapBytes }: ProcessOptions): string[] {
-  const worker = fileURLToPath(new URL('./worker.js', import.meta.url));
+  // Not `.js`: the process may not read the package.json that would make that an ES module.
+  const worker = fileURLToPath(new URL('./worker.mjs', import.meta.url));
   const guest = join(dirname(worker), 'guest.bundle.js');
   const ses = join(dirname(createRequire(import.meta.url).resolve('ses')), 'ses.umd.min.js');
   const stable = process.allowedNodeEnvironmentFlags.has('--permission');

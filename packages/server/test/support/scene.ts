@@ -56,7 +56,7 @@ export function childrenOf(parent) {
 
 export function sandboxesOf(parent) {
   return childrenOf(parent).filter(({ command }) =>
-    command.some((word) => word.endsWith('worker.js')),
+    command.some((word) => word.endsWith('worker.mjs')),
   );
 }
 
