@@ -55,7 +55,9 @@ const RENAMED = {
   importsByObject: THUNK_FORM,
   helperImportsByObject: THUNK_FORM,
   shadowedByObject: THUNK_FORM,
+  lettersByObject: THUNK_FORM,
 };
+const UNDETECTABLE = Symbol('listed in docs/closures.md');
 const SHADOW_RENAMED = { shadowedByObject: /\(\) => \(\{ minimum \}\)/ };
 const LOWERED_REST = { rest: /a helper that a build tool added.*target to ES2018/ };
 
@@ -93,7 +95,8 @@ const TOOLS = {
   'esbuild, short and kept names': [
     withEsbuild({ minifyIdentifiers: true, keepNames: true }),
     /__PURE__ \*\/ \w\(/,
-    RENAMED,
+    // With its whitespace intact, nothing shows that this program was minified.
+    { ...RENAMED, lettersByObject: UNDETECTABLE },
   ],
   'esbuild, CommonJS for ES2017': [
     (project) =>
@@ -126,6 +129,16 @@ const TOOLS = {
     /_objectSpread.*_lib\.LIMIT/s,
     LOWERED_REST,
   ],
+  'esbuild, each file minified': [
+    (project) =>
+      project.eachFile(
+        (code) =>
+          transformSync(code, { loader: 'ts', format: 'cjs', minify: true, keepNames: true }).code,
+        { commonJs: true },
+      ),
+    /\(0,\w\.twice\)/,
+    { ...RENAMED, helperImportsByThunk: /In captures\.norm.*wrap it in closure\(\) there/ },
+  ],
   "Node's type stripping": [withTypeStripping, /\(x {8}\) {9}=>/],
 };
 
@@ -145,6 +158,7 @@ test.each(Object.entries(TOOLS))('%s', async (_, [build, proof, refusals = {}]) 
 
   for (const [name, { local, bytes, code, message }] of Object.entries(outcomes)) {
     const refusal = { ...refusals, forgotten: THUNK_FORM }[name];
+    if (refusal === UNDETECTABLE) continue;
     if (refusal !== undefined) {
       expect.soft(`${code}: ${message}`, name).toMatch(refusal);
       expect.soft(code, name).toBe('UNDECLARED_CAPTURE');
@@ -155,7 +169,7 @@ test.each(Object.entries(TOOLS))('%s', async (_, [build, proof, refusals = {}]) 
   }
 
   // Where locals keep their names, what a tool added leaves no trace, so allowlists hold.
-  if (refusals === RENAMED) return;
+  if ('localByObject' in refusals) return;
   const sourceOf = (name) => deserialize(Uint8Array.from(outcomes[name].bytes)).descriptor.source;
   expect(sourceOf('innerArrow')).toBe('u => { const inc = x => x + 1; return inc(u.age); }');
   expect(sourceOf('importsByThunk')).toBe('u => [twice(u.age), LIMIT, STEP]');

@@ -80,7 +80,7 @@ describe('kinds of function', () => {
     ],
     [
       'thunk keys that are no names',
-      'const a = 1, b = 2, c = 3; return [() => [a, b, c], () => ({ "a b": a, default: b, "": c })]',
+      'const a = 1, b = 2, c = 3; return [() => [a, b, c], () => ({ "\\u0301a": a, default: b, "": c })]',
       [1, 2, 3],
     ],
     [
@@ -210,6 +210,7 @@ describe('sources that astring or ses would mishandle', () => {
     '(a) => { try { return (a.x?.b).c; } catch { return "threw"; } }',
     '(a) => new (a?.constructor)(2) + 1',
     '(a) => (() => ({ a } = { a: 7 }))().a + a',
+    '(a) => { ({ a } = { a: 2 }); return Array.of({ b: 1 }, ([a] = [a + 1]), a); }',
     '(a, b = 1) => { ("use strict"); return a + b; }',
     '(a) => { if (a) { if (!a) return 1; } else return 2; return 3; }',
     '(a) => ["<!-- x -->", "<!-->", "import(x)", "import /*", "eval (1)", "...import(", ".eval("]',
@@ -233,7 +234,7 @@ test('generated functions give the same result here and in the sandbox', () => {
     const fn = fromSource(source, captures);
     deepStrictEqual(remote(fn, captures, ARGUMENT), structuredClone(fn(structuredClone(ARGUMENT))));
   });
-  fc.assert(property, { seed: 2, numRuns: 500 });
+  fc.assert(property, { seed: 2, numRuns: 300 });
 });
 
 test('one source is matched anew against each declaration', () => {

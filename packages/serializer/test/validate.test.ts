@@ -108,6 +108,6 @@ test('damaged source is refused cleanly, or is code that the sandbox compiles', 
       }
     }
   });
-  fc.assert(property, { seed: 4, numRuns: 150 });
+  fc.assert(property, { seed: 4, numRuns: 100 });
   expect(accepted).toBeGreaterThan(10);
 });

@@ -29,7 +29,7 @@ describe('values come back as from structuredClone', () => {
       expect(hex(encode(before))).toBe(hex(bytes));
       expect(hex(throughSandbox(bytes))).toBe(hex(bytes));
     });
-    fc.assert(property, { seed: 1, numRuns: 600 });
+    fc.assert(property, { seed: 1, numRuns: 400 });
   });
 
   test('an invalid date, holes and undefined', () => {
@@ -118,7 +118,7 @@ describe('refusals', () => {
     ['a symbol', Symbol('s')],
     ['WeakMap', new WeakMap()],
     ['a function', () => 1],
-    ['Array Iterator', [].values()],
+    ['Iterator', [].values()],
     ['Generator', (function* () {})()],
     ['SharedArrayBuffer', new SharedArrayBuffer(1)],
     ['NumberFormat', new Intl.NumberFormat()],

@@ -1,7 +1,7 @@
 import { SourceCache } from '../cache.js';
 import { SojournError } from '../errors.js';
 import { ambiguous } from '../source/advice.js';
-import { IN_MINIFIED_BUNDLE, isShortName, looksMinified } from '../source/minified.js';
+import { isProgramMinified, isShortName, looksMinified } from '../source/minified.js';
 import { type Thunk, thunkOf } from '../source/thunk.js';
 import { type Translation, translate } from '../source/translate.js';
 import { nameOf, sourceOf } from '../values/kinds.js';
@@ -75,8 +75,9 @@ export class Declaration {
     };
     const keys = (): string[] => Object.keys(this.values);
     const translation = translate(text, name, { thunk, has, keys }, isHelper);
-    const minified = IN_MINIFIED_BUNDLE && looksMinified(text);
-    const doubtful = minified ? [...present].find(isShortName) : undefined;
+    const short = [...present].find(isShortName);
+    const minified = short !== undefined && looksMinified(text) && isProgramMinified();
+    const doubtful = minified ? short : undefined;
     return { translation, thunk, isHelper, present: [...present], absent: [...absent], doubtful };
   }
 }

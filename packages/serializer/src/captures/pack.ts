@@ -120,7 +120,11 @@ class CaptureEncoder extends Encoder<Code> {
       return translation;
     } catch (error) {
       if (!(error instanceof SojournError)) throw error;
-      throw new Refusal(error.code, (path) => `In ${path}: ${error.message}`);
+      const elsewhere =
+        error.code === 'UNDECLARED_CAPTURE'
+          ? ' If it comes from another module, wrap it in closure() there, with its own captures.'
+          : '';
+      throw new Refusal(error.code, (path) => `In ${path}: ${error.message}${elsewhere}`);
     }
   }
 

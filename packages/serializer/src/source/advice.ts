@@ -60,7 +60,7 @@ function helperError(name: string): SojournError | undefined {
   if (target === undefined) return undefined;
   return undeclared(
     `${added} in place of ${lowers}. Set the tool's target to ${target} or later ` +
-      `(ES2022 avoids all such helpers; for Babel, targets: { node: '20' }).`,
+      `(for Babel, targets: { node: '20' }).`,
   );
 }
 

@@ -17,12 +17,21 @@ function literalText(node: Literal): string {
 const generator: astring.Generator = {
   ...GENERATOR,
   Literal: (node, state) => state.write(literalText(node)),
-  // astring leaves out the parentheses of `() => ({ a } = b)`.
-  ArrowFunctionExpression(node, state) {
-    const { body } = node;
-    const bare = body.type === 'AssignmentExpression' && body.left.type === 'ObjectPattern';
-    const wrapped = bare ? ({ type: 'SequenceExpression', expressions: [body] } as const) : body;
-    GENERATOR.ArrowFunctionExpression.call(this, { ...node, body: wrapped as typeof body }, state);
+  // Without parentheses, `() => ({ a } = b)` is a block, and V8 rejects `f({ a: 1 }, [b] = c)`.
+  AssignmentExpression(node, state) {
+    const isPattern = node.left.type.endsWith('Pattern');
+    if (isPattern) state.write('(');
+    GENERATOR.AssignmentExpression.call(this, node, state);
+    if (isPattern) state.write(')');
+  },
+  ExpressionStatement(node, state) {
+    if (node.expression.type !== 'AssignmentExpression') {
+      GENERATOR.ExpressionStatement.call(this, node, state);
+      return;
+    }
+    // astring would add a second pair.
+    this.AssignmentExpression(node.expression, state);
+    state.write(';');
   },
 };
 

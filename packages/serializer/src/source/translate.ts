@@ -55,7 +55,8 @@ function earlyNodes(tree: FunctionTree): Set<Node> {
 }
 
 function freeName(wanted: string, isTaken: (name: string) => boolean): string {
-  const base = isVariableName(`_${wanted}`) && !/^\d|^$/.test(wanted) ? wanted : 'captured';
+  // With a suffix, even a reserved word is a name.
+  const base = isVariableName(`${wanted}$`) ? wanted : 'captured';
   for (let count = 0; ; count++) {
     const name = count === 0 ? base : `${base}$${count}`;
     if (isVariableName(name) && !isBuiltIn(name) && !isTaken(name)) return name;

@@ -18,6 +18,14 @@ function shadowing(minimum: number): Record<string, Case> {
   };
 }
 
+// Whatever letter a minifier gives a variable, it is likely to be the key of another.
+function letters(...[a, e, n, o, r, t]: number[]): Record<string, Case> {
+  return {
+    lettersByThunk: [() => [t, e], () => ({ a, e, n, o, r, t })],
+    lettersByObject: [() => [t, e], { a, e, n, o, r, t }],
+  };
+}
+
 const minimum: number = Number('18');
 
 class Badge {
@@ -75,6 +83,7 @@ export function cases(): Record<string, Case> {
     defaultImportByThunk: [(u) => shout(u.name), () => ({ shout })],
     mutualByThunk: [(u) => isEven(u.age), () => ({ isEven, isOdd })],
     classByThunk: [(u) => new Badge(u.name).loud + badge.loud, () => ({ Badge, badge })],
+    ...letters(1, 2, 3, 4, 5, 6),
     ...shadowing(Number('30')),
     rest: [
       (u) => {
