@@ -24,9 +24,11 @@ const isCurrent = Object.entries(packagesIn('package-lock.json')).every(([path, 
 
 if (!isCurrent) {
   console.error('Installing dependencies...');
-  // `npm pack --dry-run --workspaces` hands its flags down through the environment.
+  // `npm pack --workspaces --dry-run --json` hands its flags down through the environment.
   const env = Object.fromEntries(
-    Object.entries(process.env).filter(([name]) => !/^npm_config_(workspace|dry_run)/i.test(name)),
+    Object.entries(process.env).filter(
+      ([name]) => !/^npm_config_(workspace|dry_run|json)/i.test(name),
+    ),
   );
   // Through a shell, because npm is a batch file on Windows.
   const { status } = spawnSync(
