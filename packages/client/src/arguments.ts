@@ -50,11 +50,14 @@ export function checkOptions(owner: string, options: unknown, rules: Record<stri
   if (!isObject(options) || Array.isArray(options)) {
     throw invalid(`The options of ${owner} must be an object, not ${describe(options)}.`);
   }
-  for (const [name, value] of Object.entries(options)) {
+  for (const name of Object.keys(options)) {
     if (!Object.hasOwn(rules, name)) {
       const known = Object.keys(rules).join(', ');
       throw invalid(`${owner} has no option ${JSON.stringify(name)}. Its options are: ${known}.`);
     }
-    if (value !== undefined) check(`The option ${name} of ${owner}`, value, rules[name] as Rule);
+    const value = (options as Record<string, unknown>)[name];
+    const rule = rules[name] as Rule;
+    if (value !== undefined && !rule[1](value))
+      check(`The option ${name} of ${owner}`, value, rule);
   }
 }

@@ -114,7 +114,7 @@ test('a write runs only the filter that it concerns, once for all who share it',
       .subscribe(() => heard++);
   await Promise.all(Array.from({ length: 200 }, (_, index) => join(index % 100)));
   const post = (room) => map.set(`post ${room}`, { room });
-  // Each subscription reads the log alone until it has joined the feed.
+  // Until their parties have merged, equal subscriptions may be evaluated apart.
   let posts = 0;
   await until(async () => {
     const before = await metric(server.url, 'evaluations_total');

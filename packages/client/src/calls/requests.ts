@@ -14,6 +14,8 @@ import {
 } from './outcomes.js';
 import { Queue } from './queue.js';
 
+const CALLS_PER_TABLE = 2048;
+
 /**
  * Every unsettled call of a client. Each is either queued or on the wire. Calls leave in the order
  * made and get their ids as they first leave, so the order of ids is the order of calls.
@@ -27,7 +29,7 @@ export class Requests {
 
   readonly #queue = new Queue();
   /** On the wire. One that timed out stays until it is answered: the server still counts it. */
-  readonly #calls = new Map<number, Call>();
+  #calls = new Map<number, Call>();
   readonly #channels = new Map<number, Call>();
   #outbox: Outbox | undefined;
   #outage: SojournError | undefined;
@@ -166,6 +168,9 @@ export class Requests {
     const { draft } = call;
     const isNew = draft[1] === 0;
     if (isNew) draft[1] = this.#nextId++;
+    // V8 links each outgrown table of a Map to the next. Once one of them is old, the chain keeps
+    // every later call alive until a full collection, which doubles what a call costs.
+    if (draft[1] % CALLS_PER_TABLE === 0) this.#calls = new Map(this.#calls);
     try {
       outbox.request(draft, call.sending && ageForResend(call.sending, outbox.peer));
     } catch (error) {

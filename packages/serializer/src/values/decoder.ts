@@ -49,41 +49,13 @@ export class Decoder<Code extends CodeText> extends Reader {
     if (type < 0x80) return type;
     if (type < 0x90) return this.#object(type & 0x0f, depth + 1);
     if (type < 0xa0) return this.#array(type & 0x0f, depth + 1);
-    if (type < 0xc0) return this.utf8(type & 0x1f);
-    if (type >= 0xe0) return type - 0x100;
+    const scalar = this.scalar(type);
+    if (scalar !== undefined) return scalar;
     switch (type) {
-      case 0xc0:
-        return null;
-      case 0xc2:
-        return false;
-      case 0xc3:
-        return true;
       case 0xc4:
       case 0xc5:
       case 0xc6:
         return this.register(new Uint8Array(this.view(this.unsigned(1 << (type - 0xc4)))));
-      case 0xca:
-        return this.float(4);
-      case 0xcb:
-        return this.float(8);
-      case 0xcc:
-      case 0xcd:
-      case 0xce:
-        return this.unsigned(1 << (type - 0xcc));
-      case 0xcf:
-        return this.unsigned(4) * 2 ** 32 + this.unsigned(4);
-      case 0xd0:
-        return (this.unsigned(1) << 24) >> 24;
-      case 0xd1:
-        return (this.unsigned(2) << 16) >> 16;
-      case 0xd2:
-        return this.unsigned(4) | 0;
-      case 0xd3:
-        return (this.unsigned(4) | 0) * 2 ** 32 + this.unsigned(4);
-      case 0xd9:
-      case 0xda:
-      case 0xdb:
-        return this.utf8(this.unsigned(1 << (type - 0xd9)));
       case 0xdc:
       case 0xdd:
         return this.#array(this.unsigned(2 << (type - 0xdc)), depth + 1);

@@ -70,6 +70,44 @@ export class Reader {
     return sign === 1 ? -BigInt(hex) : BigInt(hex);
   }
 
+  /** The string, number, boolean or null that begins with `type`, from 0x80 on; else undefined. */
+  scalar(type: number): string | number | boolean | null | undefined {
+    if (type >> 5 === 5) return this.utf8(type & 0x1f);
+    if (type >= 0xe0) return type - 0x100;
+    switch (type) {
+      case 0xc0:
+        return null;
+      case 0xc2:
+        return false;
+      case 0xc3:
+        return true;
+      case 0xca:
+        return this.float(4);
+      case 0xcb:
+        return this.float(8);
+      case 0xcc:
+      case 0xcd:
+      case 0xce:
+        return this.unsigned(1 << (type - 0xcc));
+      case 0xcf:
+        return this.unsigned(4) * 2 ** 32 + this.unsigned(4);
+      case 0xd0:
+        return (this.unsigned(1) << 24) >> 24;
+      case 0xd1:
+        return (this.unsigned(2) << 16) >> 16;
+      case 0xd2:
+        return this.unsigned(4) | 0;
+      case 0xd3:
+        return (this.unsigned(4) | 0) * 2 ** 32 + this.unsigned(4);
+      case 0xd9:
+      case 0xda:
+      case 0xdb:
+        return this.utf8(this.unsigned(1 << (type - 0xd9)));
+      default:
+        return undefined;
+    }
+  }
+
   /** The size of the extension that begins with `type`. Its own type is the next byte. */
   extensionSize(type: number): number {
     if (type >= 0xd4 && type <= 0xd8) return 1 << (type - 0xd4);

@@ -54,9 +54,15 @@ export function writeUtf8(
 }
 
 // One array for each short length, to make a flat string in one call. Joining pieces would make
-// ropes, which take several times the memory in a resident copy.
-const unitsByLength = Array.from({ length: NATIVE_FROM }, (_, length) =>
-  Array.from({ length }, () => 0),
+// ropes, which take several times the memory in a resident copy. They have no prototype, because
+// on Node 20 a frozen one slows every store.
+const unitsByLength = Array.from(
+  { length: NATIVE_FROM },
+  (_, length) =>
+    Object.setPrototypeOf(
+      Array.from({ length }, () => 0),
+      null,
+    ) as number[],
 );
 
 export function readUtf8(bytes: Uint8Array, start: number, end: number): string {

@@ -3,6 +3,9 @@ import { Ext } from './format.js';
 import { writeUtf8 } from './text.js';
 
 const SLAB_BYTES = 16 * 1024;
+/** Up to this many bytes, a loop is done before a call of `set` has begun. */
+const SHORT_COPY = 24;
+const copyInto = Uint8Array.prototype.set;
 
 /** Small results are cut from one buffer: allocating one for each costs as much as encoding. */
 class Slab {
@@ -66,8 +69,12 @@ export class Writer {
 
   raw(bytes: Uint8Array): void {
     this.expect(bytes.length);
-    new Uint8Array(this.#room(bytes.length).buffer).set(bytes, this.#at);
-    this.#at += bytes.length;
+    const { length } = bytes;
+    const target = this.#room(length).bytes;
+    const at = this.#at;
+    if (length > SHORT_COPY) copyInto.call(target, bytes, at);
+    else for (let index = 0; index < length; index++) target[at + index] = bytes[index] as number;
+    this.#at = at + length;
   }
 
   number(number: number): void {
@@ -92,7 +99,7 @@ export class Writer {
     const start = this.#at + stringHeaderSize(length);
     const end = writeUtf8(text, bytes, buffer, start);
     if (end < 0) {
-      this.#utf16(text);
+      this.illFormed(text);
       return;
     }
     const size = end - start;
@@ -150,7 +157,8 @@ export class Writer {
     }
   }
 
-  #utf16(text: string): void {
+  /** Writes a string that has no UTF-8 form. */
+  protected illFormed(text: string): void {
     this.#extension(Ext.Utf16, text.length * 2);
     const { numbers } = this.#room(text.length * 2);
     for (let index = 0; index < text.length; index++, this.#at += 2) {

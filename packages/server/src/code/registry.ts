@@ -6,6 +6,7 @@ import type { Monitor } from '../monitor.js';
 import type { SandboxCode, Visitor } from '../sandbox/visitor.js';
 import { openCodeRecord, readCodeFile } from './code-file.js';
 import { findGuard, type Guard } from './guard.js';
+import { isStraight } from './straight.js';
 
 const MAX_CACHED_BYTES = 16 * 1024 * 1024;
 
@@ -71,7 +72,8 @@ export class CodeRegistry {
     } catch (error) {
       this.#monitor.log.error({ err: error, id: code.id }, 'code could not be recorded');
     }
-    return { ...code, serial: this.#nextSerial++, guard: findGuard(tree, code.names) };
+    const guard = findGuard(tree, code.names);
+    return { ...code, serial: this.#nextSerial++, guard, straight: isStraight(tree, source) };
   }
 
   #remember(key: string, code: CheckedCode): void {

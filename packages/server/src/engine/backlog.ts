@@ -3,6 +3,10 @@ import { ABANDONED } from '../errors.js';
 import type { Caller } from './caller.js';
 import { type Operation, SNAPSHOT } from './operation.js';
 
+const LOAD_DECAY = 0.99;
+/** A smaller round would cost more for itself than the overlap saves. */
+const MIN_SPLIT = 16;
+
 /** Calls that are independent of each other across the two lists, and in order within `batch`. */
 export interface Selection {
   readonly batch: Operation[];
@@ -44,6 +48,8 @@ function isSolo({ call, alone, visitors, caller }: Operation): boolean {
 export class Backlog {
   readonly #queues = new Map<Caller, Operation[]>();
   readonly #wake: () => void;
+  /** The most calls that were under way at once, lately. */
+  #load = 0;
 
   constructor(wake: () => void) {
     this.#wake = wake;
@@ -73,8 +79,8 @@ export class Backlog {
     return [...this.#queues.values()].flat().filter(({ state }) => state === 'waiting');
   }
 
-  /** Calls stay in the backlog until their state changes. */
-  select(maxKeys: number): Selection {
+  /** `staged` calls wait for their commit. Calls stay here until their state changes. */
+  select(maxKeys: number, staged: number): Selection {
     this.#compact();
     const selection: Selection = { batch: [], solos: [] };
     const callers = [...this.#queues.keys()];
@@ -82,7 +88,12 @@ export class Backlog {
       const now = performance.now();
       callers.sort((a, b) => a.tenant.usage(now) - b.tenant.usage(now));
     }
-    const share = Math.ceil(maxKeys / callers.length);
+    let pending = staged;
+    for (const queue of this.#queues.values()) pending += queue.length;
+    this.#load = Math.max(pending, this.#load * LOAD_DECAY);
+    // With half of the calls in a round, one half runs while the other is synced and answered.
+    const roundKeys = Math.min(maxKeys, Math.max(MIN_SPLIT, this.#load / 2));
+    const share = Math.ceil(roundKeys / callers.length);
     for (const caller of callers) this.#selectFrom(caller, share, selection);
     return selection;
   }

@@ -1,7 +1,8 @@
 // Runs a round's calls in order, with all their visitors in one crossing of the shared process.
+import { holdsCode } from '@sojourn/serializer/internal';
 import { type Call, CallKind, type CallOutcome, type CallsJob, Status } from '../sandbox/jobs.js';
 import type { TaskResult } from '../sandbox/lane.js';
-import type { Visitor } from '../sandbox/visitor.js';
+import { isBounded, type Visitor } from '../sandbox/visitor.js';
 import { applyOutcome, applyPlain, plainWrites } from './effects.js';
 import type { Operation } from './operation.js';
 import type { MapContext, Round } from './round.js';
@@ -76,7 +77,13 @@ export async function runBatch(
     units = planned.units;
     if (admits(planned.job[5], context)) {
       const { job, visitors } = planned;
-      const result = await sandbox.calls.run({ job, visitors, tenant: first.caller.tenant });
+      const bounded = cannotRunAway(operations, planned);
+      const result = await sandbox.calls.run({
+        job,
+        visitors,
+        bounded,
+        tenant: first.caller.tenant,
+      });
       journal.check(round.generation);
       outcomes = result.outcomes as CallOutcome[];
       learnFrom(result, operations, units, sandbox.calls.hardMs);
@@ -97,6 +104,13 @@ export async function runBatch(
     if (outcome[1] > 0) monitor.visitorsRan(outcome[1], map, operation.visitors);
     journal.answer(operation, applyOutcome(operation, outcome, round));
   }
+}
+
+function cannotRunAway(operations: readonly Operation[], { job, visitors }: Plan): boolean {
+  if (operations.some(({ caller }) => caller.tenant.needsTiming)) return false;
+  const brought = job[7].map((call) => (call[0] === CallKind.Put ? call[2] : call[3]));
+  const plain = (value: Uint8Array | null | undefined): boolean => !value || !holdsCode(value);
+  return visitors.every(isBounded) && job[5].every(plain) && brought.every(plain);
 }
 
 function admits(values: readonly (Uint8Array | null)[], { code }: MapContext): boolean {
@@ -126,6 +140,7 @@ function learnFrom(
     if (!runsCode(operation)) continue;
     const outcome = outcomes[units[index] as number];
     operation.caller.tenant.charge(outcome?.[1] ?? 0);
+    if ((outcome?.[1] ?? 0) > hardMs) operation.caller.tenant.noteOverrun();
     if (outcome?.[0] === Status.Missed) {
       operation.wanted = [...new Set([...operation.wanted, ...outcome[3]])];
       const hopeless =

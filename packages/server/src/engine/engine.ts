@@ -11,6 +11,7 @@ import { Operation, SNAPSHOT } from './operation.js';
 import { ValueCache } from './value-cache.js';
 
 const SWEEP_MS = 5000;
+const SWEEPS_PER_SURVEY = 3;
 const MIN_SWEEP_MS = 50;
 
 /** Hands each call to the actor of its map, and does the upkeep that no call asks for. */
@@ -21,6 +22,11 @@ export class Engine {
   readonly #census: MapCensus;
   #sweeper: NodeJS.Timeout | undefined;
   #sweeping: Promise<void> | undefined;
+  #sweeps = 0;
+  readonly #warn = (error: unknown): void => {
+    const { monitor } = this.#services;
+    monitor.log.warn({ reason: expected(error, monitor).message }, 'upkeep of the store failed');
+  };
 
   constructor(services: Services) {
     const { store, limits, monitor } = services;
@@ -31,7 +37,8 @@ export class Engine {
   }
 
   async start(): Promise<void> {
-    await this.#survey();
+    // One Redis node that is down must not keep the maps of the others from being served.
+    await this.#survey().catch(this.#warn);
     const { logMs } = this.#services.limits;
     const sweep = (): void => {
       this.#sweeping ??= this.#sweep().finally(() => {
@@ -100,13 +107,14 @@ export class Engine {
   }
 
   async #sweep(): Promise<void> {
-    const { store, monitor } = this.#services;
-    for (const [map, actor] of this.#actors) if (actor.isIdle) this.#actors.delete(map);
-    try {
-      await store.trim(Date.now());
-      if (store.shared) await this.#survey();
-    } catch (error) {
-      monitor.log.warn({ reason: expected(error, monitor).message }, 'upkeep of the store failed');
+    const { store, limits } = this.#services;
+    // An actor is kept while there is room, since its cached values go with it.
+    for (const [map, actor] of this.#actors) {
+      if (this.#actors.size <= limits.maps) break;
+      if (actor.isIdle) this.#actors.delete(map);
     }
+    const surveys = store.shared && ++this.#sweeps % SWEEPS_PER_SURVEY === 0;
+    await store.trim(Date.now()).catch(this.#warn);
+    if (surveys) await this.#survey().catch(this.#warn);
   }
 }

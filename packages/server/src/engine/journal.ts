@@ -14,6 +14,8 @@ export const UNDONE = new SojournError('STORE_UNAVAILABLE', 'The map changed und
 
 class Batch {
   readonly writes: Write[] = [];
+  /** The last write of each key. */
+  readonly latest = new Map<string, Write>();
   readonly operations: Operation[] = [];
   readonly answers: Answer[] = [];
   bytes = 0;
@@ -41,13 +43,12 @@ export class Journal {
   readonly #services: Services;
   readonly #map: string;
   readonly #cache: ValueCache | undefined;
+  #cacheId: number;
   readonly #events: JournalEvents;
   /** The map after the commit that is under way, if one is. */
   #head = EMPTY_HEAD;
   #open = new Batch();
   #flying: { readonly batch: Batch; readonly landed: Promise<void> } | undefined;
-  /** The last staged write of each key. */
-  readonly #dirty = new Map<string, Write>();
 
   constructor(
     services: Services,
@@ -58,6 +59,7 @@ export class Journal {
     this.#services = services;
     this.#map = map;
     this.#cache = cache;
+    this.#cacheId = cache?.newMapId() ?? 0;
     this.#events = events;
   }
 
@@ -70,6 +72,10 @@ export class Journal {
     return (
       this.#flying === undefined && this.#open.operations.length === 0 && !this.#open.needsCommit
     );
+  }
+
+  get staged(): number {
+    return this.#open.operations.length + (this.#flying?.batch.operations.length ?? 0);
   }
 
   get isFull(): boolean {
@@ -86,12 +92,12 @@ export class Journal {
 
   /** Null for a key that is known to be missing; undefined for one that the store must be asked. */
   lookUp(key: string): Entry | null | undefined {
-    const write = this.#dirty.get(key);
-    return write === undefined ? this.#cache?.get(this.#map, key) : (write.after ?? null);
+    const write = this.#staged(key);
+    return write === undefined ? this.#cache?.get(this.#cacheId, key) : (write.after ?? null);
   }
 
   learn(key: string, entry: Entry | undefined): void {
-    this.#cache?.set(this.#map, key, entry);
+    this.#cache?.set(this.#cacheId, key, entry);
   }
 
   holds(caller: Caller): boolean {
@@ -104,7 +110,7 @@ export class Journal {
     this.#open.writes.push(write);
     this.#open.bytes += (before?.value.length ?? 0) + (after?.value.length ?? 0);
     this.#open.needsCommit = true;
-    this.#dirty.set(key, write);
+    this.#open.latest.set(key, write);
     this.size += Number(after !== undefined) - Number(before !== undefined);
     const expiresAt = after?.expiresAt ?? 0;
     if (expiresAt > 0 && (this.nextExpiry === 0 || expiresAt < this.nextExpiry)) {
@@ -122,7 +128,7 @@ export class Journal {
    * retry from coming out another way. A read waits only if it saw something that is not durable.
    */
   answer(operation: Operation, answer: Answer): void {
-    if (!operation.writes && !this.#touchesDirty(operation)) {
+    if (!operation.writes && !this.#sawStaged(operation)) {
       operation.finish(answer);
       return;
     }
@@ -154,9 +160,13 @@ export class Journal {
     if (generation !== this.generation) throw UNDONE;
   }
 
-  #touchesDirty({ keys }: Operation): boolean {
-    if (this.#dirty.size === 0) return false;
-    return keys === null || keys.some((key) => this.#dirty.has(key));
+  #sawStaged({ keys }: Operation): boolean {
+    if (this.#open.latest.size === 0 && !this.#flying?.batch.latest.size) return false;
+    return keys === null || keys.some((key) => this.#staged(key) !== undefined);
+  }
+
+  #staged(key: string): Write | undefined {
+    return this.#open.latest.get(key) ?? this.#flying?.batch.latest.get(key);
   }
 
   async #commit(batch: Batch): Promise<void> {
@@ -170,7 +180,11 @@ export class Journal {
     const startedAt = performance.now();
     const attempt = async (): Promise<boolean> =>
       store.commit(this.#map, commit, packReceipts(batch.operations, batch.answers));
-    const outcome = await attempt().catch((error: unknown) => expected(error, monitor));
+    const committing = attempt().catch((error: unknown) => expected(error, monitor));
+    // Done while the disk works. The batch hides these until it lands, and a failure forgets them.
+    await new Promise((resolve) => process.nextTick(resolve));
+    for (const { key, after } of batch.latest.values()) this.learn(key, after);
+    const outcome = await committing;
     this.#flying = undefined;
     if (outcome !== true) {
       this.#undo(batch, outcome || undefined);
@@ -178,11 +192,6 @@ export class Journal {
     }
     release(batch);
     this.flush();
-    for (const write of batch.writes) {
-      if (this.#dirty.get(write.key) !== write) continue;
-      this.#dirty.delete(write.key);
-      this.learn(write.key, write.after);
-    }
     monitor.commitSeconds.observe((performance.now() - startedAt) / 1000);
     monitor.writes.inc(batch.writes.length);
     this.#events.committed(head);
@@ -195,8 +204,7 @@ export class Journal {
     }
     const operations = batch.operations.concat(this.#open.operations);
     this.#open = new Batch();
-    this.#dirty.clear();
-    this.#cache?.forget(this.#map);
+    this.#cacheId = this.#cache?.newMapId() ?? 0;
     this.based = false;
     this.generation++;
     this.#events.failed(operations, error);

@@ -124,7 +124,7 @@ export class MapActor implements Turns {
     for (;;) {
       if (this.#backsOff && !this.#closed) await pause(this.#backoffMs);
       this.#backsOff = false;
-      const { batch, solos } = this.#backlog.select(this.#roundKeys);
+      const { batch, solos } = this.#backlog.select(this.#roundKeys, this.#context.journal.staged);
       const chores = this.#chores.splice(0);
       const expires = this.#expiryIsDue && !this.#closed;
       if (batch.length + solos.length + chores.length === 0 && !expires) break;

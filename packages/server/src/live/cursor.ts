@@ -1,10 +1,17 @@
 import { SojournError } from '@sojourn/serializer';
-import type { Position } from '../store/store.js';
+import type { Commit, Position } from '../store/store.js';
 
 /** A place between two changes. */
 export interface Place extends Position {
   /** How many writes of the commit at this position lie before it. Undefined for all of them. */
   readonly consumed?: number | undefined;
+  /** The commit that it is inside, where that is at hand: a large one is costly to read again. */
+  readonly commit?: Commit;
+}
+
+export function comparePlaces(a: Place, b: Place): number {
+  const whole = Number.MAX_SAFE_INTEGER;
+  return a.revision - b.revision || (a.consumed ?? whole) - (b.consumed ?? whole);
 }
 
 export interface Cursor extends Place {

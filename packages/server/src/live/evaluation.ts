@@ -11,8 +11,9 @@ import type { Entry, Write } from '../store/store.js';
 import type { Interest } from './interest.js';
 import type { ChangePage } from './log-reader.js';
 
-/** Past either, an evaluation stops short, so that it holds up the others no longer. */
-const BUDGET_MS = 100;
+/** Past any, an evaluation stops short, so that it holds up the others no longer. */
+const TENANT_BUDGET_MS = 100;
+const BUDGET_MS = 30;
 const BUDGET_BYTES = 2 * 1024 * 1024;
 const MAX_OVERRUNS = 2;
 
@@ -130,6 +131,7 @@ export async function evaluate(
   if (pending.length === 0) return;
   const refusals = refusalsIn(page, services);
   const overruns = new Map<Tenant, number>();
+  const spent = new Map<Tenant, number>();
 
   for (;;) {
     for (const evaluation of pending) {
@@ -138,7 +140,7 @@ export async function evaluate(
       if (barred && slowLane === undefined && evaluation.goesOn) evaluation.stop = 'overran';
       if (refusals.size > 0) evaluation.error ??= refusals.get(evaluation.reach(page));
     }
-    pending = pending.filter(({ goesOn }) => goesOn);
+    pending = pending.filter(({ goesOn, tenant }) => goesOn && (spent.get(tenant) ?? 0) < TENANT_BUDGET_MS);
     if (pending.length === 0) return;
 
     const { outcomes, stop } = await (slowLane ?? sandbox.changes).run({
@@ -151,6 +153,7 @@ export async function evaluate(
       const evaluation = pending[index] as Evaluation;
       absorb(evaluation, outcome);
       evaluated += outcome[0];
+      spent.set(evaluation.tenant, (spent.get(evaluation.tenant) ?? 0) + outcome[1]);
       if (slowLane === undefined) evaluation.tenant.charge(outcome[1]);
     }
     monitor.evaluations.inc(evaluated);

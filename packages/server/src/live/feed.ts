@@ -1,12 +1,16 @@
 import { expected } from '../errors.js';
 import type { Services } from '../services.js';
-import { type Commit, samePosition } from '../store/store.js';
+import type { Commit } from '../store/store.js';
 import { Audience, type Member } from './audience.js';
-import { cursorExpired, formatCursor, type Place } from './cursor.js';
+import { comparePlaces, type Place } from './cursor.js';
 import { LogReader } from './log-reader.js';
 
 /** How often subscribers with no changes get a newer cursor, so that theirs does not expire. */
 const PROGRESS_MS = 1000;
+/** A party waits for one that is at most this many commits behind it. */
+const NEAR_COMMITS = 256;
+/** The foremost party waits no longer than this, since its members are being told of new writes. */
+const PATIENCE_MS = 25;
 
 export interface FeedEvents {
   /** Another server may have set an expiry that this one must carry out. */
@@ -14,31 +18,38 @@ export interface FeedEvents {
   ended(): void;
 }
 
-/** Follows one map's log for all the live queries that are at its end. */
+/** Live queries that are at one place in the log, and go on together. */
+interface Party {
+  readonly reader: LogReader;
+  readonly audience: Audience;
+  /** The store may hold commits that the reader has not seen. */
+  mustRead: boolean;
+  /** The log is known to go through its place. */
+  verified: boolean;
+  reported: Place;
+}
+
+/**
+ * Takes one map's log to its live queries. Those that are behind, however they came to be, go in
+ * parties of their own, which merge as they meet. If each caught up alone, a thousand that resume
+ * at once would do a thousand times the work, and under steady writes never finish.
+ */
 export class Feed {
   readonly #services: Services;
   readonly #map: string;
   readonly #events: FeedEvents;
-  readonly #reader: LogReader;
-  readonly #audience: Audience;
-  /** Those who ask to join, with the end of the commit that each is at. */
+  /** Hindmost first. */
+  #parties: Party[] = [];
   readonly #joiners = new Map<Member, Place>();
-  /** Joiners that are being brought up to the feed's place. */
-  #cohort: { readonly audience: Audience; readonly reader: LogReader } | undefined;
   readonly #unfollow: () => void;
   readonly #timer: NodeJS.Timeout;
-  #reported: Place;
-  #mustRead = true;
+  #frontMovedAt = 0;
   #working = false;
-  #ended = false;
 
-  constructor(services: Services, map: string, place: Place, events: FeedEvents) {
+  constructor(services: Services, map: string, events: FeedEvents) {
     this.#services = services;
     this.#map = map;
     this.#events = events;
-    this.#reader = new LogReader(services.store, map, place);
-    this.#audience = new Audience(services);
-    this.#reported = place;
     this.#unfollow = services.store.follow(map, (commit) => this.#hear(commit));
     this.#timer = setInterval(() => this.#report(), PROGRESS_MS);
   }
@@ -50,110 +61,121 @@ export class Feed {
 
   leave(member: Member): void {
     this.#joiners.delete(member);
-    this.#cohort?.audience.delete(member);
-    this.#audience.delete(member);
+    for (const { audience } of this.#parties) audience.delete(member);
     this.#start();
   }
 
   #hear(commit: Commit | undefined): void {
-    if (commit === undefined || !this.#reader.offer(commit)) this.#mustRead = true;
+    for (const party of this.#parties) {
+      if (commit === undefined || !party.reader.offer(commit)) party.mustRead = true;
+    }
     this.#start();
   }
 
   #report(): void {
-    const { place } = this.#reader;
-    if (place === this.#reported) return;
-    this.#reported = place;
-    this.#audience.report(place);
+    for (const party of this.#parties) {
+      if (party.reader.place === party.reported) continue;
+      party.reported = party.reader.place;
+      party.audience.report(party.reported);
+    }
   }
 
   #start(): void {
-    if (this.#working || this.#ended) return;
+    if (this.#working) return;
     this.#working = true;
     // The writers' answers go out first.
-    setImmediate(() => {
-      this.#work().catch((error: unknown) => {
-        expected(error, this.#services.monitor);
-        this.#end();
-      });
-    });
+    setImmediate(() => void this.#work());
   }
 
   async #work(): Promise<void> {
-    const reader = this.#reader;
-    while (!this.#audience.isEmpty || this.#joiners.size > 0) {
-      if (reader.atCommitEnd && this.#joiners.size > 0) await this.#admit();
-      const page = reader.peek();
-      if (page !== undefined) {
-        await this.#audience.publish(page);
-        reader.moveTo(page.end);
-      } else if (this.#mustRead || this.#joiners.size > 0) {
-        await this.#read();
-      } else if (!this.#audience.isEmpty) {
-        this.#working = false;
-        return;
+    for (let turn = 0; ; turn++) {
+      this.#regroup();
+      const index = this.#pick(turn);
+      const party = this.#parties[index];
+      if (party === undefined) break;
+      if (index === this.#parties.length - 1) this.#frontMovedAt = performance.now();
+      try {
+        await this.#advance(party, this.#parties[index + 1]?.reader.place);
+      } catch (error) {
+        party.audience.dismiss(party.reader.place, expected(error, this.#services.monitor));
       }
     }
-    this.#end();
-  }
-
-  async #read(): Promise<void> {
-    const reader = this.#reader;
-    const waiting = [...this.#joiners];
-    this.#mustRead = false;
-    const head = await reader.fill();
-    if (head === undefined) return;
-    this.#events.expiry(head.nextExpiry);
-    // One read may not reach the end of the log.
-    if (head.revision > reader.place.revision) this.#mustRead ||= !reader.holds(head.revision);
-    // Ahead of the log itself: it was rewound, which they find out when they read it.
-    for (const [member, place] of waiting) {
-      if (place.revision > head.revision && this.#joiners.delete(member)) member.depart({ place });
+    if (this.#parties.length > 0) {
+      this.#working = false;
+      return;
     }
-  }
-
-  /** The feed stands still meanwhile, or under steady writes no joiner would ever catch up with it. */
-  async #admit(): Promise<void> {
-    const target = this.#reader.place;
-    const cohorts = new Map<string, { place: Place; members: Member[] }>();
-    for (const [member, place] of this.#joiners) {
-      if (place.revision > target.revision) continue;
-      const cohort = cohorts.get(formatCursor(place)) ?? { place, members: [] };
-      cohorts.set(formatCursor(place), cohort);
-      cohort.members.push(member);
-    }
-    for (const { place, members } of cohorts.values()) {
-      const audience = new Audience(this.#services);
-      const reader = new LogReader(this.#services.store, this.#map, place);
-      for (const member of members) if (this.#joiners.delete(member)) audience.add(member);
-      this.#cohort = { audience, reader };
-      while (
-        !audience.isEmpty &&
-        !(reader.atCommitEnd && reader.place.revision >= target.revision)
-      ) {
-        await reader.fill();
-        const page = reader.peek(target.revision);
-        if (page === undefined) break;
-        await audience.publish(page);
-        reader.moveTo(page.end);
-      }
-      // The two are of different histories, and only reading the log tells which one stands.
-      if (!audience.isEmpty && !samePosition(reader.place, target)) throw cursorExpired();
-      for (const member of audience.members()) this.#audience.add(member);
-      this.#cohort = undefined;
-    }
-  }
-
-  /** Whoever is left reads the log alone from where it is, and meets there what went wrong. */
-  #end(): void {
-    this.#ended = true;
     this.#unfollow();
     clearInterval(this.#timer);
     this.#events.ended();
-    for (const [member, place] of this.#joiners) member.depart({ place });
-    for (const part of [this.#cohort, { audience: this.#audience, reader: this.#reader }]) {
-      for (const member of part?.audience.members() ?? [])
-        member.depart({ place: part?.reader.place as Place });
+  }
+
+  #regroup(): void {
+    const { store } = this.#services;
+    const parties = this.#parties.filter(({ audience }) => !audience.isEmpty);
+    for (const [member, place] of this.#joiners) {
+      const audience = new Audience(this.#services);
+      audience.add(member);
+      const reader = new LogReader(store, this.#map, place);
+      parties.push({ reader, audience, mustRead: true, verified: false, reported: place });
+    }
+    this.#joiners.clear();
+    parties.sort((a, b) => comparePlaces(a.reader.place, b.reader.place));
+
+    this.#parties = [];
+    for (const party of parties) {
+      const behind = this.#parties.at(-1);
+      const together = behind !== undefined && samePlace(behind.reader.place, party.reader.place);
+      this.#parties.push(together ? merge(this.#parties.pop() as Party, party) : party);
+    }
+    for (const { audience, reader, verified } of this.#parties) {
+      if (verified) audience.reportToNewcomers(reader.place);
     }
   }
+
+  /** The index of the party to go next, or -1 if all are at the end of the log. */
+  #pick(turn: number): number {
+    const parties = this.#parties;
+    const hasWork = ({ mustRead, reader }: Party): boolean => mustRead || reader.hasCommits;
+    const front = parties.at(-1);
+    if (front && hasWork(front) && performance.now() - this.#frontMovedAt > PATIENCE_MS) {
+      return parties.length - 1;
+    }
+    const ready: number[] = [];
+    for (const [index, party] of parties.entries()) {
+      const behind = parties[index - 1];
+      const gap = party.reader.place.revision - (behind?.reader.place.revision ?? 0);
+      if (hasWork(party) && !(behind && hasWork(behind) && gap <= NEAR_COMMITS)) ready.push(index);
+    }
+    return ready[turn % ready.length] ?? -1;
+  }
+
+  /** One page, and no further than the party ahead. */
+  async #advance(party: Party, ahead: Place | undefined): Promise<void> {
+    const { reader, audience } = party;
+    if (!reader.hasCommits) {
+      party.mustRead = false;
+      const head = await reader.fill();
+      party.verified = true;
+      // One read may not reach the end of the log.
+      party.mustRead ||= reader.lastRevision < head.revision;
+      this.#events.expiry(head.nextExpiry);
+    }
+    // At the same place and not merged, the two are of different histories.
+    const page = reader.peek(ahead && comparePlaces(ahead, reader.place) > 0 ? ahead : undefined);
+    if (page === undefined) return;
+    await audience.publish(page);
+    reader.moveTo(page.end);
+  }
+}
+
+function samePlace(a: Place, b: Place): boolean {
+  return comparePlaces(a, b) === 0 && a.stamp === b.stamp;
+}
+
+function merge(a: Party, b: Party): Party {
+  const [small, large] = a.audience.size < b.audience.size ? [a, b] : [b, a];
+  large.audience.absorb(small.audience);
+  // Either reader will do. The one that has more at hand saves a read.
+  const informed = small.verified && (!large.verified || small.reader.lastRevision > large.reader.lastRevision);
+  return informed ? { ...small, audience: large.audience } : large;
 }

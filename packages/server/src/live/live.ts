@@ -1,6 +1,5 @@
 import type { Engine } from '../engine/engine.js';
 import type { QueryServices } from '../query/query-run.js';
-import type { Place } from './cursor.js';
 import { Feed } from './feed.js';
 import type { FollowerServices } from './follower.js';
 
@@ -12,10 +11,10 @@ export interface LiveServices extends QueryServices, FollowerServices {
 export function withFeeds(services: QueryServices, engine: Engine): LiveServices {
   const feeds = new Map<string, Feed>();
   services.monitor.gauge('feeds', 'Maps whose log is followed for live queries.', () => feeds.size);
-  const feedOf = (map: string, place: Place): Feed => {
+  const feedOf = (map: string): Feed => {
     const feed =
       feeds.get(map) ??
-      new Feed(services, map, place, {
+      new Feed(services, map, {
         expiry: (at) => engine.expectExpiry(map, at),
         ended: () => feeds.delete(map),
       });

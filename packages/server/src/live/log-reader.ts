@@ -56,8 +56,9 @@ export class ChangePage {
   }
 }
 
-function placeIn({ head: { revision, stamp }, writes }: Commit, consumed: number): Place {
-  return { revision, stamp, consumed: consumed < writes.length ? consumed : undefined };
+function placeIn(commit: Commit, consumed: number): Place {
+  const { revision, stamp } = commit.head;
+  return consumed < commit.writes.length ? { revision, stamp, consumed, commit } : { revision, stamp };
 }
 
 /** Reads a map's log from a place on, and checks that each commit follows the one before. */
@@ -66,88 +67,84 @@ export class LogReader {
   readonly #store: Store;
   readonly #map: string;
   /** From the one that `place` is in or before. */
-  #commits: Commit[] = [];
+  #commits: Commit[];
   #offeredBytes = 0;
 
   constructor(store: Store, map: string, place: Place) {
     this.#store = store;
     this.#map = map;
     this.place = place;
+    this.#commits = place.commit === undefined ? [] : [place.commit];
   }
 
-  get atCommitEnd(): boolean {
+  get hasCommits(): boolean {
+    return this.#commits.length > 0;
+  }
+
+  get lastRevision(): number {
+    return (this.#commits.at(-1)?.head ?? this.place).revision;
+  }
+
+  get #atCommitEnd(): boolean {
     return this.place.consumed === undefined;
   }
 
   /** Takes a commit that has just been made, to save reading it. Returns whether it did. */
   offer(commit: Commit): boolean {
-    const last = this.#commits.at(-1)?.head ?? (this.atCommitEnd ? this.place : undefined);
+    const last = this.#commits.at(-1)?.head ?? (this.#atCommitEnd ? this.place : undefined);
     if (last === undefined || !follows(commit, last)) return false;
-    if (this.#commits.length === 0) this.#offeredBytes = 0;
-    if (this.#offeredBytes > MAX_OFFERED_BYTES) return false;
-    for (const write of commit.writes) this.#offeredBytes += sizeOf(write);
-    this.#offeredBytes += WRITE_OVERHEAD;
+    if (this.#offeredBytes > MAX_OFFERED_BYTES && this.hasCommits) return false;
+    this.#offeredBytes += weigh(commit);
     this.#commits.push(commit);
     return true;
   }
 
-  holds(revision: number): boolean {
-    return (this.#commits.at(-1)?.head.revision ?? -1) >= revision;
-  }
-
-  /**
-   * If nothing is at hand, reads the store and resolves to its head. Throws `CURSOR_EXPIRED` if the
-   * log does not go on from the reader's place.
-   */
-  async fill(): Promise<Head | undefined> {
-    if (this.#commits.length > 0) return undefined;
-    const { place, atCommitEnd } = this;
-    const from = place.revision + Number(atCommitEnd);
+  /** Throws `CURSOR_EXPIRED` if the log does not go on from the reader's place. */
+  async fill(): Promise<Head> {
+    const { place } = this;
+    const whole = this.#atCommitEnd;
+    const from = place.revision + Number(whole);
     const { head, commits } = await this.#store.readLog(this.#map, from, PAGE_BYTES);
     const [first] = commits;
-    const joins =
-      first === undefined
-        ? atCommitEnd && samePosition(head, place)
-        : atCommitEnd
-          ? follows(first, place)
-          : samePosition(first.head, place);
-    if (!joins) throw cursorExpired();
+    const goesOn = whole
+      ? (first && follows(first, place)) ?? samePosition(head, place)
+      : first && samePosition(first.head, place);
+    if (!goesOn) throw cursorExpired();
     if (commits.length >= this.#commits.length) this.#commits = [...commits];
     return head;
   }
 
-  /** The next page of what is at hand, up to the commit at `lastRevision`. It does not move. */
-  peek(lastRevision = Number.POSITIVE_INFINITY): ChangePage | undefined {
+  /** The next page of what is at hand, which ends at `until` at the latest. It does not move. */
+  peek(until?: Place): ChangePage | undefined {
     const page = new ChangePage(this.place);
     let offset = this.place.consumed ?? 0;
     let bytes = 0;
     for (const commit of this.#commits) {
-      if (commit.head.revision > lastRevision) break;
-      const { writes } = commit;
+      const { writes, head } = commit;
+      const isLast = head.revision === until?.revision;
       // A commit is split only where it is too large for a page of its own.
       if (page.writes.length > 0 && page.writes.length + writes.length > PAGE_WRITES) break;
-      for (
-        ;
-        offset < writes.length && page.writes.length < PAGE_WRITES && bytes < PAGE_BYTES;
-        offset++
-      ) {
+      const end = Math.min(writes.length, (isLast ? until.consumed : undefined) ?? writes.length);
+      for (; offset < end && page.writes.length < PAGE_WRITES && bytes < PAGE_BYTES; offset++) {
         page.add(commit, offset);
         bytes += sizeOf(writes[offset] as Write);
       }
       page.end = placeIn(commit, offset);
-      if (offset < writes.length || bytes >= PAGE_BYTES) break;
+      if (isLast || offset < writes.length || bytes >= PAGE_BYTES) break;
       offset = 0;
     }
     return page.end === page.start ? undefined : page;
   }
 
-  dropReadAhead(): void {
-    this.#commits = [];
-  }
-
   moveTo(place: Place): void {
     this.place = place;
-    const next = place.revision + Number(this.atCommitEnd);
-    this.#commits = this.#commits.filter(({ head }) => head.revision >= next);
+    const next = place.revision + Number(this.#atCommitEnd);
+    while ((this.#commits[0]?.head.revision ?? next) < next) {
+      this.#offeredBytes = Math.max(0, this.#offeredBytes - weigh(this.#commits.shift() as Commit));
+    }
   }
+}
+
+function weigh({ writes }: Commit): number {
+  return writes.reduce((bytes, write) => bytes + sizeOf(write), WRITE_OVERHEAD);
 }

@@ -6,7 +6,7 @@ import { type Channel, costOf } from '../query/requester.js';
 import type { Hit } from '../sandbox/jobs.js';
 import type { Snapshot, Write } from '../store/store.js';
 import type { Listener } from './audience.js';
-import { type Cursor, cursorExpired, formatCursor, type Place, parseCursor } from './cursor.js';
+import { type Cursor, comparePlaces, cursorExpired, formatCursor, type Place, parseCursor } from './cursor.js';
 import { Follower } from './follower.js';
 import { makeInterest } from './interest.js';
 import type { LiveServices } from './live.js';
@@ -16,10 +16,16 @@ const PROGRESS_MS = 500;
 
 class Subscriber implements Listener {
   readonly requester: Channel;
+  /** For one that resumes: where the log ended when it did. */
+  goal: Place | undefined;
   #progressAt = 0;
 
   constructor(channel: Channel) {
     this.requester = channel;
+  }
+
+  get catchingUp(): boolean {
+    return this.goal !== undefined;
   }
 
   get hasRoom(): boolean {
@@ -36,24 +42,16 @@ class Subscriber implements Listener {
   }
 
   take(page: ChangePage, hits: readonly Hit[], place: Place): void {
-    if (hits.length === 0) {
-      this.progress(place);
-      return;
-    }
-    this.send(
-      hits.map(([change, before, after]) => {
-        const { key } = page.writes[change] as Write;
-        return [
-          page.cursorOf(change),
-          key,
-          after as Uint8Array | null,
-          before as Uint8Array | null,
-        ];
-      }),
-    );
+    const changes = hits.map(([change, before, after]): WireChange => {
+      const { key } = page.writes[change] as Write;
+      return [page.cursorOf(change), key, after as Uint8Array | null, before as Uint8Array | null];
+    });
+    if (changes.length > 0) this.send(changes);
+    if (changes.length === 0 || this.catchingUp) this.progress(place);
   }
 
   progress(place: Place): void {
+    if (this.goal !== undefined && comparePlaces(place, this.goal) >= 0) this.ready(place);
     const now = performance.now();
     if (!this.hasRoom || now - this.#progressAt < PROGRESS_MS) return;
     this.#progressAt = now;
@@ -61,6 +59,8 @@ class Subscriber implements Listener {
   }
 
   ready(place: Place): void {
+    this.goal = undefined;
+    this.#progressAt = performance.now();
     this.requester.send([Down.Ready, this.requester.id, formatCursor(place)], 0);
   }
 }
@@ -86,22 +86,18 @@ export async function runSubscription(
   }
   const subscriber = new Subscriber(channel);
   const cursor = after === null ? undefined : parseCursor(after);
-  let place: Place;
-  if (cursor === undefined) {
-    const snapshot = await takeSnapshot();
-    place = snapshot.head;
-    if (initial) await sendSnapshot(services, pipeline, snapshot, subscriber);
-    else snapshot.close();
-    subscriber.ready(place);
-  } else {
-    // Only to come after the client's earlier writes, and after what is due to expire.
-    (await takeSnapshot()).close();
-    place = { revision: cursor.revision, stamp: cursor.stamp, consumed: cursor.consumed };
-    await resumeSnapshot(services, pipeline, cursor, subscriber);
+  const snapshot = await takeSnapshot();
+  try {
+    if (cursor !== undefined) await resumeSnapshot(services, pipeline, cursor, subscriber);
+    else if (initial) await sendSnapshot(services, pipeline, snapshot, subscriber);
+  } finally {
+    snapshot.close();
   }
+  if (cursor === undefined) subscriber.ready(snapshot.head);
+  else subscriber.goal = snapshot.head;
   const interest = await makeInterest(services, channel.tenant, pipeline);
-  const caughtUp = cursor === undefined ? undefined : (end: Place): void => subscriber.ready(end);
-  return new Follower(services, interest, subscriber).run(place, caughtUp);
+  const { revision, stamp } = cursor ?? snapshot.head;
+  return new Follower(services, interest, subscriber).run({ revision, stamp, consumed: cursor?.consumed });
 }
 
 /** The rest of the very snapshot that the cursor is in, so that the changes after it still fit. */
@@ -115,7 +111,7 @@ async function resumeSnapshot(
   const snapshot = await services.store.snapshotAt(pipeline.map, cursor);
   if (snapshot === undefined) throw cursorExpired();
   const rest = { ...pipeline, range: rangeAfter(pipeline.range, cursor.lastKey) };
-  await sendSnapshot(services, rest, snapshot, subscriber);
+  await sendSnapshot(services, rest, snapshot, subscriber).finally(() => snapshot.close());
 }
 
 async function sendSnapshot(
@@ -128,13 +124,9 @@ async function sendSnapshot(
   const enter = ([key, value]: [string, Uint8Array]): WireChange => {
     return [formatCursor({ revision, stamp, lastKey: key }), key, value, null];
   };
-  try {
-    for await (const rows of matchingRows(services, pipeline, snapshot, subscriber.requester)) {
-      subscriber.send(rows.map(enter));
-      await subscriber.room();
-    }
-  } finally {
-    snapshot.close();
+  for await (const rows of matchingRows(services, pipeline, snapshot, subscriber.requester)) {
+    subscriber.send(rows.map(enter));
+    await subscriber.room();
   }
 }
 

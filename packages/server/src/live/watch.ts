@@ -98,6 +98,7 @@ async function keepUp(watched: Watched, snapshot: Snapshot): Promise<never> {
   const progress = (place: Place): void => upkeep.reached(place);
   const listener: Listener = {
     requester,
+    catchingUp: false,
     hasRoom: true,
     room: async () => {},
     take: (page, hits, place) => {

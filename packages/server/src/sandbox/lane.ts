@@ -14,6 +14,8 @@ export interface Task {
   readonly tenant?: Tenant | undefined;
   /** Gives it a crossing to itself, with this limit in place of the lane's. */
   readonly hardMs?: number;
+  /** It cannot run away, so it is not worth V8's timeout, which starts a thread each time. */
+  readonly bounded?: boolean;
 }
 
 export interface TaskResult {
@@ -30,7 +32,6 @@ export interface LaneOptions extends ProcessOptions {
   readonly softMs: number;
   readonly hardMs: number;
   onStart(): void;
-  onTrouble(message: string): void;
 }
 
 interface Queued {
@@ -125,7 +126,8 @@ export class Lane {
     const process = this.#process as SandboxProcess;
     const hardMs = batch[0]?.task.hardMs ?? this.#options.hardMs;
     const sentAt = performance.now();
-    const answer = await process.exchange(this.#pack(batch), hardMs);
+    const timed = batch.some(({ task }) => !task.bounded);
+    const answer = await process.exchange(this.#pack(batch), hardMs, timed);
     const reply = typeof answer === 'string' ? answer : this.#unpack(answer);
     if (typeof reply === 'string') {
       const ms = performance.now() - sentAt;

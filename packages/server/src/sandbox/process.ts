@@ -22,6 +22,7 @@ export interface ProcessOptions {
   /** How far the process may grow past its size at the start. */
   allowance(): number;
   onExit(): void;
+  onTrouble(message: string): void;
 }
 
 function nodeArguments({ settings, heapBytes }: ProcessOptions): string[] {
@@ -37,6 +38,7 @@ function nodeArguments({ settings, heapBytes }: ProcessOptions): string[] {
     '--no-warnings',
     `--max-old-space-size=${Math.ceil(heapBytes / MiB)}`,
     `--max-semi-space-size=${SEMI_SPACE_MIB}`,
+    ...(process.env.WF?.split(' ') ?? []),
     worker,
     ses,
     guest,
@@ -71,7 +73,9 @@ export class SandboxProcess {
     this.#child = child;
     tieToThisProcess(child);
     this.exited = new Promise((resolve) => {
-      child.on('close', () => {
+      child.on('close', (status, signal) => {
+        if (this.alive)
+          options.onTrouble(`A sandbox process ended by itself (${signal ?? status}).`);
         this.#die(
           /heap|memory|invalid (array|table|size)/i.test(this.#complaint) ? 'memory' : 'lost',
         );
@@ -100,12 +104,12 @@ export class SandboxProcess {
     return this.#death === undefined;
   }
 
-  /** One at a time, once it is ready. */
-  exchange(message: Uint8Array, hardMs: number): Promise<Uint8Array | Death> {
+  /** One at a time, once it is ready. Unless it is `timed`, only the deadline stops the guest. */
+  exchange(message: Uint8Array, hardMs: number, timed: boolean): Promise<Uint8Array | Death> {
     if (this.#death !== undefined) return Promise.resolve('lost');
     const framed = Buffer.allocUnsafe(8 + message.length);
     framed.writeUInt32LE(message.length, 0);
-    framed.writeUInt32LE(Math.min(Math.max(1, Math.ceil(hardMs)), 2 ** 31), 4);
+    framed.writeUInt32LE(timed ? Math.min(Math.max(1, Math.ceil(hardMs)), 2 ** 31) : 0, 4);
     framed.set(message, 8);
     this.#child.stdin.write(framed);
     return this.#expect(hardMs + GRACE_MS + message.length / TRANSFER_BYTES_PER_MS);

@@ -40,7 +40,7 @@ export class Sandbox {
         allowance: () => visitorMemoryBytes,
         onStart: () => monitor.sandboxStarts.inc(),
         onExit: () => {},
-        onTrouble: (message) => monitor.log.error(message),
+        onTrouble: (message) => monitor.log.warn(message),
         ...extra,
       });
     const pool = (softMs: number): SlowPool => {

@@ -3,6 +3,7 @@ import { Semaphore } from '../semaphore.js';
 const USAGE_HALF_LIFE_MS = 1000;
 const FIRST_QUARANTINE_MS = 2000;
 const MAX_QUARANTINE_MS = 300_000;
+const TIMING_MS = 10_000;
 const MAX_SLOW_CALLS = 3;
 const MAX_RUNNING_STEPS = 3;
 
@@ -12,12 +13,13 @@ export class Tenant {
   slowCalls = 0;
   /** Live queries whose stages outran their slice, and are running again in a slow process. */
   slowChanges = 0;
-  /** Held for a step of a query, or for one look at the log. */
+  /** Held for a step of a query. */
   readonly steps = new Semaphore(MAX_RUNNING_STEPS);
   #usage = 0;
   #usageAt = 0;
   #quarantinedUntil = 0;
   #quarantineMs = 0;
+  #timedUntil = 0;
   #offendedAt = Number.NEGATIVE_INFINITY;
 
   /** Recent milliseconds in shared processes. Those who used least go first. */
@@ -30,6 +32,15 @@ export class Tenant {
     const now = performance.now();
     this.#usage = this.usage(now) + ms;
     this.#usageAt = now;
+  }
+
+  /** Code of its own that has no loop was slow all the same, as it can be on a huge value. */
+  get needsTiming(): boolean {
+    return this.#timedUntil > 0 && performance.now() < this.#timedUntil;
+  }
+
+  noteOverrun(): void {
+    this.#timedUntil = performance.now() + TIMING_MS;
   }
 
   /** Each slow call has cost the others a slice, so its next visitors wait for one to end. */

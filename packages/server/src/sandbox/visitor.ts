@@ -7,6 +7,8 @@ export interface SandboxCode {
   readonly names: readonly string[];
   /** Names it to sandbox processes. Never used twice. */
   readonly serial: number;
+  /** It has no loop and no call. */
+  readonly straight: boolean;
 }
 
 export interface Visitor<Code extends SandboxCode = SandboxCode> {
@@ -18,6 +20,11 @@ export interface Visitor<Code extends SandboxCode = SandboxCode> {
 
 export function toWire(visitor: Visitor): WireVisitor {
   return visitor.wire;
+}
+
+/** Captures that hold code could bring a loop in, as a getter or a `valueOf`. */
+export function isBounded({ codes }: Visitor): boolean {
+  return codes.length === 1 && codes[0]?.straight === true;
 }
 
 /** On a frozen row these would hide that a write failed, or show that the row is frozen. */

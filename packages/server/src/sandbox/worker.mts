@@ -7,6 +7,7 @@ interface Guest {
   start(settings: string): void;
   inbox(length: number): Uint8Array;
   receive(): void;
+  run(): void;
   reply(): Uint8Array;
 }
 
@@ -56,7 +57,8 @@ function serveOne(): void {
   readAtLeast(inbox, filled - HEADER_BYTES, length);
   guest.receive();
   try {
-    run.runInContext(context, { timeout, displayErrors: false });
+    if (timeout === 0) guest.run();
+    else run.runInContext(context, { timeout, displayErrors: false });
   } catch {
     // The guest knows by itself that it did not get to the end.
   }

@@ -1,5 +1,5 @@
 // The guest: all that runs in the sandbox's context. Only `run` is timed, and only it runs visitors.
-import { Packr, unpack } from 'msgpackr';
+import { decodeFrame, encodeFrame } from '@sojourn/serializer/protocol';
 import type { Crossing, Job, Reply } from '../jobs.js';
 import { Ambient, current, enter } from './ambient.js';
 import { runCalls, settleCutOffCall } from './calls.js';
@@ -10,7 +10,6 @@ import { runResidentJob } from './resident.js';
 import { define, recoverFromCutOff, startRuntime } from './runtime.js';
 import { beginSlice, sliceIsOver } from './slice.js';
 
-const packr = new Packr({ useRecords: false });
 const NOBODY = new Ambient(null, 0, 0);
 
 let received: Uint8Array;
@@ -30,7 +29,7 @@ export function inbox(length: number): Uint8Array {
 }
 
 export function receive(): void {
-  crossing = unpack(received);
+  crossing = decodeFrame(received) as Crossing;
   define(crossing[2], crossing[1]);
   started = [];
   finished = false;
@@ -68,5 +67,5 @@ export function reply(): Uint8Array {
   }
   const message: Reply = [!finished, current.ambient.takeLines(), started];
   enter(NOBODY);
-  return packr.pack(message);
+  return encodeFrame(message);
 }

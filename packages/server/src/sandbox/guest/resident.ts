@@ -122,9 +122,16 @@ class Resident {
   #store(chunk: Chunk, index: number, key: string, value: Uint8Array): void {
     const row = this.#freezer.freeze(value);
     const size = Math.ceil(this.#freezer.bytes) + textBytes(key) + ROW_OVERHEAD;
-    chunk.keys[index] = key;
-    chunk.rows[index] = row;
-    chunk.sizes[index] = size;
+    // On Node 20, a store past the end is far slower than `push` once prototypes are frozen.
+    if (index === chunk.keys.length) {
+      chunk.keys.push(key);
+      chunk.rows.push(row);
+      chunk.sizes.push(size);
+    } else {
+      chunk.keys[index] = key;
+      chunk.rows[index] = row;
+      chunk.sizes[index] = size;
+    }
     chunk.mixed ||= row instanceof EncodedRow;
     this.bytes += size;
   }
