@@ -6,6 +6,7 @@ import { largeUpdates, reads, updates } from './workloads/key-calls.js';
 import { manyMaps, subscriptions } from './workloads/live.js';
 import { neighbours } from './workloads/neighbours.js';
 import { scans } from './workloads/scans.js';
+import { stream } from './workloads/stream.js';
 
 const WORKLOADS: Record<string, () => Promise<void>> = {
   closures,
@@ -16,6 +17,7 @@ const WORKLOADS: Record<string, () => Promise<void>> = {
   subscriptions,
   maps: manyMaps,
   neighbours,
+  stream,
   scans,
   soak,
 };

@@ -23,9 +23,11 @@ export class Sojourn implements Peer {
   db!: Client;
   #child!: ChildProcess;
   readonly #folder = temporaryFolder();
+  #flags: string[] = [];
 
-  static async start(): Promise<Sojourn> {
+  static async start(...flags: string[]): Promise<Sojourn> {
     const sojourn = new Sojourn();
+    sojourn.#flags = flags;
     await sojourn.#run();
     return sojourn;
   }
@@ -94,7 +96,7 @@ export class Sojourn implements Peer {
 
   async #run(): Promise<void> {
     const flags = ['serve', '--port', '0', '--store', this.#folder, '--log-level', 'error'];
-    const child = spawn(process.execPath, [COMMAND, ...flags], {
+    const child = spawn(process.execPath, [COMMAND, ...flags, ...this.#flags], {
       stdio: ['ignore', 'pipe', 'inherit'],
     });
     process.once('exit', () => child.kill('SIGKILL'));

@@ -1,8 +1,9 @@
 import assert from 'node:assert';
+import type { SojournMap } from '@sojourn/client';
 import { bestIdioms, type Contender, Field, trialsOf } from '../field.js';
 import { type Figure, interleave, rate } from '../measure.js';
 import type { Idiom } from '../peers/peer.js';
-import { keyOf, randomBelow } from '../records.js';
+import { type Account, keyOf, randomBelow } from '../records.js';
 import { compare } from '../report.js';
 
 const TRYOUT_SECONDS = 0.4;
@@ -60,6 +61,18 @@ class Ledger {
   }
 }
 
+/** Only a visitor with a loop or a call pays for V8's timeout. */
+function visitWithCall(map: SojournMap<Account>): Idiom['visit'] {
+  return (key, by) =>
+    map.with({ by }).updateKey(
+      key,
+      (account) => {
+        account.visits += Math.abs(by);
+      },
+      { returning: (account) => account.visits },
+    );
+}
+
 export function updates(): Promise<void> {
   return Field.with(async (field) => {
     const size = 100_000;
@@ -72,6 +85,16 @@ export function updates(): Promise<void> {
       await contest(work, idioms, inFlight, random, { redis: 1.2, postgres: 3 });
     }
     await contest('Durable update, 1 in flight', idioms, 1, random, { redis: 0.7 });
+    const [own] = idioms.get('sojourn') as [Idiom];
+    const timed = { ...own, visit: visitWithCall(field.sojourn.accounts(size)) };
+    for (const inFlight of [64, 1]) {
+      const { straight, calling } = await interleave({
+        straight: () => rate(inFlight, random(own)),
+        calling: () => rate(inFlight, random(timed)),
+      });
+      const work = `Durable update whose visitor calls a function, ${inFlight} in flight`;
+      compare(work, '/s', calling, ['With no call', straight]);
+    }
     for (const inFlight of [64, 256]) {
       await contest(`Durable update, one hot key, ${inFlight} in flight`, idioms, inFlight, hot, {
         redis: 1.5,

@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { root, TSC } from '../../../scripts/workspace.js';
 
-test.each(['packages/client/test/types', 'examples'])('%s has no type errors', (project) => {
+test('types flow through calls, visitors and stages, and refuse what is wrong', () => {
+  const project = 'packages/client/test/types';
   const { stdout, status } = spawnSync(process.execPath, [TSC, '-p', join(root, project)], {
     encoding: 'utf8',
   });

@@ -36,7 +36,7 @@ test('receipts of version 1 keep their meaning', () => {
     [7, 8].map((id) => ({ id, caller, writes: true })),
     answers,
   );
-  expect(pack).toEqual({ ...caller, lastId: 8, outcomes: fixture });
+  expect(pack).toEqual({ ...caller, lastId: 8, outcomes: new Uint8Array(fixture) });
 });
 
 function sumOf(terms) {

@@ -124,3 +124,27 @@ test('a write runs only the filter that it concerns, once for all who share it',
     expect((await metric(server.url, 'evaluations_total')) - before).toBe(2);
   });
 });
+
+test('subscribers that resume from different places catch up together', async () => {
+  const { server, map } = await scene();
+  const cursors = [];
+  await map.subscribe(({ cursor }) => cursors.push(cursor));
+  for (let batch = 0; batch < 40; batch++) {
+    await map.setMany(Array.from({ length: 50 }, (_, index) => [`k${index}`, 50 * batch + index]));
+  }
+  await until(() => expect(cursors).toHaveLength(2000));
+
+  const query = map.query().filter((n) => n % 100 === 0);
+  const heard = await Promise.all(
+    Array.from({ length: 100 }, async (_, index) => {
+      const numbers = [];
+      const listener = ({ value }) => value === undefined || numbers.push(value);
+      await query.subscribe(listener, { after: cursors[7 * index] });
+      return numbers;
+    }),
+  );
+  const all = Array.from({ length: 20 }, (_, index) => 100 * index);
+  expect(heard).toEqual(heard.map((_, index) => all.filter((n) => n > 7 * index)));
+  // Each alone, they would need 165,000.
+  expect(await metric(server.url, 'evaluations_total')).toBeLessThan(80_000);
+});

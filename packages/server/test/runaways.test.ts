@@ -75,6 +75,17 @@ test.each(RUNAWAYS)('%s fails alone, and changes nothing', async (_, limits, cod
   expect([a, sameKey, b]).toEqual([{ n: 1 }, { n: 1 }, { n: 1 }]);
 });
 
+test('code with no loop or call runs untimed, and is stopped all the same', async () => {
+  const { map } = await scene({ limits: SHORT });
+  const squarings = 'n *= n; '.repeat(28);
+  const visitor = new Function(`return (n) => { ${squarings} return n > 0n; }`)();
+  const [error, other] = await Promise.all([
+    errorOf(map.updateKey('k', visitor, { initial: 7n })),
+    map.updateKey('other', (n) => n + 1, { initial: 0 }),
+  ]);
+  expect([error.code, other]).toEqual(['TIME_LIMIT', 1]);
+});
+
 describe('a query', () => {
   test.each([
     ['TIME_LIMIT', SHORT, endless],
@@ -109,7 +120,7 @@ describe('a query', () => {
 test('calls on the same key and queries go on while a runaway of another client runs', async () => {
   const { server, map } = await scene({ limits: { callMs: 600_000, queryMs: 600_000 } });
   await map.set('k', 0);
-  const other = await connect(server.url, { requestTimeoutMs: 5000, reconnect: false });
+  const other = await connect(server.url, { requestTimeoutMs: 2500, reconnect: false });
   const flood = Array.from({ length: 50 }, (_, index) => [
     errorOf(other.map('m').updateKey(index === 0 ? 'k' : `k${index}`, endless, { initial: 0 })),
     errorOf(other.map('m').query().filter(endless).count()),

@@ -8,9 +8,10 @@ export interface CallSite {
 /** A public method. It, and the frames above it, are left out of a stack. */
 export type Entry = (...parameters: never[]) => unknown;
 
-// Capturing a stack costs about 5 µs at any depth, more than all the rest of a call. This many a
-// second cost 1% of a core. Calls past them fall back on `rejectionAtAwait`, which is free.
-const CAPTURES_PER_SECOND = 2000;
+// Capturing a stack costs about 5 µs at any depth, more than all the rest of a call. With many calls
+// under way, those past this rate fall back on `rejectionAtAwait`, which is free.
+const CAPTURES_PER_SECOND = 1000;
+const FEW_CALLS = 8;
 
 let capturesLeft = 0;
 let refillAt = 0;
@@ -21,7 +22,12 @@ export function captureSite(entry: Entry): CallSite {
   return site;
 }
 
-export function captureSiteIfCheap(entry: Entry, now: number): CallSite | undefined {
+export function captureSiteIfCheap(
+  entry: Entry,
+  now: number,
+  underWay: number,
+): CallSite | undefined {
+  if (underWay < FEW_CALLS) return captureSite(entry);
   if (now >= refillAt) {
     capturesLeft = CAPTURES_PER_SECOND;
     refillAt = now + 1000;

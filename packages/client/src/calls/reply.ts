@@ -70,7 +70,12 @@ export function ask<Result>(
     const draft = prepare();
     const now = performance.now();
     const deadline = now + requests.settings.requestTimeoutMs;
-    const reply = new Reply(draft, deadline, read, captureSiteIfCheap(entry, now));
+    const reply = new Reply(
+      draft,
+      deadline,
+      read,
+      captureSiteIfCheap(entry, now, requests.unsettled),
+    );
     requests.submit(reply);
     return reply.promise;
   } catch (error) {

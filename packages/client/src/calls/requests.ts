@@ -45,6 +45,10 @@ export class Requests {
     this.settings = settings;
   }
 
+  get unsettled(): number {
+    return this.#unsettled;
+  }
+
   /** For a call that is made now. */
   deadline(): number {
     return performance.now() + this.settings.requestTimeoutMs;

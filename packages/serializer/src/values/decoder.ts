@@ -19,6 +19,22 @@ export type MakeClosure<Code extends CodeText> = (parts: ClosureParts<Code>) => 
 
 type Fields = Record<string, unknown>;
 
+/**
+ * `{}` has room for four fields, and keeps the rest in a second array that grows in steps. What a
+ * constructor makes has room for ten, cut down to what its first objects used. So there is one for
+ * each size: a row is then one block of memory, and a resident copy a quarter smaller.
+ */
+const SIZED_TYPES = Array.from({ length: 11 }, () => {
+  // biome-ignore lint/complexity/useArrowFunction: an arrow is no constructor
+  const type = { Object: function () {} }.Object;
+  type.prototype = Object.prototype;
+  return type as unknown as new () => Fields;
+});
+
+function emptyObject(size: number): Fields {
+  return new (SIZED_TYPES[Math.min(size, SIZED_TYPES.length - 1)] as new () => Fields)();
+}
+
 export function defineField(object: object, key: string, value: unknown, enumerable = true): void {
   Object.defineProperty(object, key, { value, enumerable, writable: true, configurable: true });
 }
@@ -132,7 +148,7 @@ export class Decoder<Code extends CodeText> extends Reader {
 
   #object(size: number, depth: number): Fields {
     checkDepth(depth);
-    const object = this.register<Fields>({});
+    const object = this.register(emptyObject(size));
     for (let left = size; left > 0; left--) {
       const key = this.string();
       const value = this.value(depth);

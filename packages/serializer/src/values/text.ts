@@ -146,9 +146,11 @@ const knownKeys = Array.from({ length: KEY_SLOTS }, () => '');
 /** Reads a short property name. One seen before is already interned, which makes stores fast. */
 export function readKey(bytes: Uint8Array, start: number, end: number): string {
   const length = end - start;
-  let hash = length;
-  for (let at = start; at < end; at++) hash = (hash * 31 + (bytes[at] as number)) | 0;
-  const slot = hash & (KEY_SLOTS - 1);
+  if (length === 0) return '';
+  // A few bytes tell most names apart, and the comparison below reads them all.
+  const ends = (bytes[start] as number) * 31 + (bytes[end - 1] as number);
+  const slot =
+    ((ends * 31 + (bytes[start + (length >> 1)] as number)) * 31 + length) & (KEY_SLOTS - 1);
   const known = knownKeys[slot] as string;
   if (known.length === length) {
     let index = 0;

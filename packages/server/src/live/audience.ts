@@ -44,12 +44,21 @@ interface Group {
   readonly members: Set<Member>;
 }
 
-function withinRange({ pipeline: { range } }: Interest, page: ChangePage, changes: number[]): number[] {
+function withinRange(
+  { pipeline: { range } }: Interest,
+  page: ChangePage,
+  changes: number[],
+): number[] {
   if (range.gte === undefined && range.lt === undefined) return changes;
   return changes.filter((change) => inRange(range, (page.writes[change] as Write).key));
 }
 
-export function deliver(listener: Listener, page: ChangePage, { logs, hits }: Evaluation, place: Place): void {
+export function deliver(
+  listener: Listener,
+  page: ChangePage,
+  { logs, hits }: Evaluation,
+  place: Place,
+): void {
   if (logs.length > 0) listener.requester.print(logs);
   listener.take(page, hits, place);
 }
@@ -100,7 +109,10 @@ export class Audience {
 
   async publish(page: ChangePage): Promise<void> {
     const evaluations = new Map<Group, Evaluation>();
-    for (const [group, candidates] of await this.#index.candidates(page, this.#services.sandbox.changes)) {
+    for (const [group, candidates] of await this.#index.candidates(
+      page,
+      this.#services.sandbox.changes,
+    )) {
       const { interest, members } = group;
       const [first] = members;
       const changes = withinRange(interest, page, candidates);
@@ -122,7 +134,8 @@ export class Audience {
           continue;
         }
         deliver(member.listener, page, evaluation, place);
-        if (!isComplete) this.#putOut(member, { place, error, stuck: stop && { page, change, stop } });
+        if (!isComplete)
+          this.#putOut(member, { place, error, stuck: stop && { page, change, stop } });
       }
     }
     // A watch shows no half of a commit, so it must hear where one that spans pages ends.

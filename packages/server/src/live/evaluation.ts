@@ -140,7 +140,9 @@ export async function evaluate(
       if (barred && slowLane === undefined && evaluation.goesOn) evaluation.stop = 'overran';
       if (refusals.size > 0) evaluation.error ??= refusals.get(evaluation.reach(page));
     }
-    pending = pending.filter(({ goesOn, tenant }) => goesOn && (spent.get(tenant) ?? 0) < TENANT_BUDGET_MS);
+    pending = pending.filter(
+      ({ goesOn, tenant }) => goesOn && (spent.get(tenant) ?? 0) < TENANT_BUDGET_MS,
+    );
     if (pending.length === 0) return;
 
     const { outcomes, stop } = await (slowLane ?? sandbox.changes).run({

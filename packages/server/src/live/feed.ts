@@ -176,6 +176,7 @@ function merge(a: Party, b: Party): Party {
   const [small, large] = a.audience.size < b.audience.size ? [a, b] : [b, a];
   large.audience.absorb(small.audience);
   // Either reader will do. The one that has more at hand saves a read.
-  const informed = small.verified && (!large.verified || small.reader.lastRevision > large.reader.lastRevision);
+  const informed =
+    small.verified && (!large.verified || small.reader.lastRevision > large.reader.lastRevision);
   return informed ? { ...small, audience: large.audience } : large;
 }

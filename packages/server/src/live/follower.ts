@@ -45,7 +45,11 @@ export class Follower {
   }
 
   /** The one change that the shared process did not get through, now with the full limits. */
-  async #evaluateAlone(page: ChangePage, change: number, cause: TaskResult['stop']): Promise<Place> {
+  async #evaluateAlone(
+    page: ChangePage,
+    change: number,
+    cause: TaskResult['stop'],
+  ): Promise<Place> {
     const services = this.#services;
     const { limits, monitor, sandbox } = services;
     const interest = this.#interest;

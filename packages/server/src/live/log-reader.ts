@@ -58,7 +58,9 @@ export class ChangePage {
 
 function placeIn(commit: Commit, consumed: number): Place {
   const { revision, stamp } = commit.head;
-  return consumed < commit.writes.length ? { revision, stamp, consumed, commit } : { revision, stamp };
+  return consumed < commit.writes.length
+    ? { revision, stamp, consumed, commit }
+    : { revision, stamp };
 }
 
 /** Reads a map's log from a place on, and checks that each commit follows the one before. */
@@ -107,7 +109,7 @@ export class LogReader {
     const { head, commits } = await this.#store.readLog(this.#map, from, PAGE_BYTES);
     const [first] = commits;
     const goesOn = whole
-      ? (first && follows(first, place)) ?? samePosition(head, place)
+      ? ((first && follows(first, place)) ?? samePosition(head, place))
       : first && samePosition(first.head, place);
     if (!goesOn) throw cursorExpired();
     if (commits.length >= this.#commits.length) this.#commits = [...commits];

@@ -6,7 +6,14 @@ import { type Channel, costOf } from '../query/requester.js';
 import type { Hit } from '../sandbox/jobs.js';
 import type { Snapshot, Write } from '../store/store.js';
 import type { Listener } from './audience.js';
-import { type Cursor, comparePlaces, cursorExpired, formatCursor, type Place, parseCursor } from './cursor.js';
+import {
+  type Cursor,
+  comparePlaces,
+  cursorExpired,
+  formatCursor,
+  type Place,
+  parseCursor,
+} from './cursor.js';
 import { Follower } from './follower.js';
 import { makeInterest } from './interest.js';
 import type { LiveServices } from './live.js';
@@ -97,7 +104,11 @@ export async function runSubscription(
   else subscriber.goal = snapshot.head;
   const interest = await makeInterest(services, channel.tenant, pipeline);
   const { revision, stamp } = cursor ?? snapshot.head;
-  return new Follower(services, interest, subscriber).run({ revision, stamp, consumed: cursor?.consumed });
+  return new Follower(services, interest, subscriber).run({
+    revision,
+    stamp,
+    consumed: cursor?.consumed,
+  });
 }
 
 /** The rest of the very snapshot that the cursor is in, so that the changes after it still fit. */

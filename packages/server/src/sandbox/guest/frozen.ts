@@ -2,6 +2,7 @@
 import { holdsCode } from '@sojourn/serializer/runtime';
 import { freezeDate } from './realm.js';
 import { decode } from './runtime.js';
+import { SharedTexts } from './shared-texts.js';
 
 /** A row that `Object.freeze` cannot protect, such as one with a `Map`. Each visit decodes it. */
 export class EncodedRow {
@@ -22,18 +23,14 @@ const ENCODED_ROW = 240;
 /** Past this many properties an object is a hash table, at several slots for each. */
 const MANY_PROPERTIES = 20;
 
-const SHORT_TEXT = 16;
-const MAX_SHARED_TEXTS = 4096;
-
 /** Turns encoded values into frozen trees, and estimates their size. */
 export class Freezer {
   /** Of the row that was frozen last. */
   bytes = 0;
-  /** Rows share one copy of a short text that recurs, which also makes it quick to compare. */
-  readonly #texts: Map<string, string> | undefined;
+  readonly #texts: SharedTexts | undefined;
 
   constructor(shareTexts: boolean) {
-    this.#texts = shareTexts ? new Map() : undefined;
+    this.#texts = shareTexts ? new SharedTexts() : undefined;
   }
 
   freeze(bytes: Uint8Array): unknown {
@@ -71,37 +68,33 @@ export class Freezer {
 
   #sealObject(object: Record<string, unknown>): boolean {
     let count = 0;
-    const nested: unknown[] = [];
+    let nested: unknown[] | undefined;
     for (const name in object) {
       if (name === '__proto__') return false;
-      count++;
       const item = object[name];
-      if (typeof item === 'object') nested.push(item);
-      else if (typeof item === 'string') object[name] = this.#share(item);
-      else this.#seal(item);
+      if (typeof item === 'string') {
+        const shared = this.#texts?.share(name, item);
+        if (shared === undefined) this.bytes += textBytes(item);
+        else object[name] = shared;
+      } else if (typeof item !== 'object') this.#seal(item);
+      else if (nested === undefined) nested = [item];
+      else nested.push(item);
+      count++;
     }
-    this.bytes += OBJECT + count * SLOT * (count > MANY_PROPERTIES ? 8 : 1.5);
+    this.bytes += OBJECT + count * SLOT * (count > MANY_PROPERTIES ? 8 : 1.25);
     Object.freeze(object);
-    return nested.every((item) => this.#seal(item));
+    return nested === undefined || this.#sealAll(nested);
   }
 
   #sealArray(array: unknown[]): boolean {
     this.bytes += ARRAY + array.length * SLOT;
     Object.freeze(array);
-    return array.every((item) => this.#seal(item));
+    return this.#sealAll(array);
   }
 
-  #share(text: string): string {
-    const texts = this.#texts;
-    if (texts !== undefined && text.length <= SHORT_TEXT) {
-      const known = texts.get(text);
-      if (known !== undefined) return known;
-      // Starting over keeps out of the table the texts that never recur.
-      if (texts.size === MAX_SHARED_TEXTS) texts.clear();
-      texts.set(text, text);
-    }
-    this.bytes += textBytes(text);
-    return text;
+  #sealAll(items: readonly unknown[]): boolean {
+    for (let index = 0; index < items.length; index++) if (!this.#seal(items[index])) return false;
+    return true;
   }
 }
 
