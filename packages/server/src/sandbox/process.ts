@@ -38,7 +38,6 @@ function nodeArguments({ settings, heapBytes }: ProcessOptions): string[] {
     '--no-warnings',
     `--max-old-space-size=${Math.ceil(heapBytes / MiB)}`,
     `--max-semi-space-size=${SEMI_SPACE_MIB}`,
-    ...(process.env.WF?.split(' ') ?? []),
     worker,
     ses,
     guest,
