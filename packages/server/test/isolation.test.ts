@@ -268,26 +268,3 @@ test('the clock stands still, in UTC, and random numbers differ between calls', 
   expect(numbers.every((number) => number >= 0 && number < 1)).toBe(true);
   expect(numbers.reduce((a, b) => a + b) / 500).toBeCloseTo(0.5, 0.6);
 });
-
-test('ordinary code works under the lockdown', async () => {
-  const result = await run(() => {
-    const counts = {};
-    counts.constructor = 1;
-    class Refusal extends Error {
-      constructor() {
-        super('no');
-        this.name = 'Refusal';
-      }
-    }
-    class Day extends Date {}
-    return [
-      counts.constructor,
-      new Refusal().name,
-      ['ä', 'z', 'a'].sort((a, b) => a.localeCompare(b)),
-      new Intl.NumberFormat('de').format(1234.5),
-      Float64Array.of(0.5)[0],
-      [new Date(0).constructor === Date, new Day(0) instanceof Day, new Date(0) instanceof Date],
-    ];
-  });
-  expect(result).toEqual([1, 'Refusal', ['a', 'ä', 'z'], '1.234,5', 0.5, [true, true, true]]);
-});

@@ -25,11 +25,18 @@ function attempt<Result>(work: () => Result): Result | undefined {
   }
 }
 
+function clip(text: unknown): string {
+  return `${text}`.slice(0, MAX_MESSAGE).toWellFormed();
+}
+
+function travels(value: unknown): boolean {
+  return attempt(() => encode(value, 'error')) !== undefined;
+}
+
 /** Looking at `thrown` can run the visitor's code, so this belongs in the visitor's time. */
 export function describeFailure(thrown: unknown): Failure {
   const key = current.key;
   const serial = current.serial < 0 ? null : current.serial;
-  const clip = (text: unknown): string => `${text}`.slice(0, MAX_MESSAGE).toWellFormed();
   const own = attempt((): Failure | undefined => {
     if (!(thrown instanceof SojournError)) return undefined;
     const { code, message } = thrown;
@@ -43,11 +50,18 @@ export function describeFailure(thrown: unknown): Failure {
   return ['VISITOR_THREW', message, key, serial, cause ?? null];
 }
 
-/** What can be saved of an error that has a field which cannot travel. */
-function travelling(thrown: unknown): Error {
-  const { name, message } = thrown as Error;
-  const fields = Object.entries(thrown as object).filter(([, value]) => {
-    return attempt(() => encode(value, 'error')) !== undefined;
-  });
-  return Object.assign(new Error(message), Object.fromEntries(fields), { name });
+/** What can be saved of a thrown value that cannot travel whole. */
+function travelling(thrown: unknown): unknown {
+  if (typeof thrown !== 'object' || thrown === null) return clip(inspect(thrown, 0));
+  const fields = Object.fromEntries(Object.entries(thrown).filter(([, value]) => travels(value)));
+  if (!(thrown instanceof Error)) return fields;
+
+  const { name, message, cause } = thrown;
+  const copy = new Error(
+    travels(message) ? message : clip(message),
+    cause !== undefined && travels(cause) ? { cause } : {},
+  );
+  Object.defineProperty(copy, 'name', { value: name, configurable: true });
+  Object.defineProperties(copy, Object.getOwnPropertyDescriptors(fields));
+  return Object.setPrototypeOf(copy, Object.getPrototypeOf(thrown));
 }

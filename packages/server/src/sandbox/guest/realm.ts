@@ -95,6 +95,12 @@ function tameIntl(): void {
   Reflect.deleteProperty(Intl, 'v8BreakIterator');
 }
 
+/** The minified ses misnames its stand-ins, which `error.constructor.name` would show. */
+function restoreNames(): void {
+  Object.defineProperty(Error.prototype.constructor, 'name', { value: 'Error' });
+  Object.defineProperty(RegExp.prototype.constructor, 'name', { value: 'RegExp' });
+}
+
 /** Shared objects that no chain of properties leads to, so that `harden` would not find them. */
 function hiddenIntrinsics(): unknown[] {
   const segments = new Intl.Segmenter().segment('');
@@ -110,7 +116,15 @@ function makeConsole(): unknown {
   const printer = (level: LogLevel) => {
     return (...values: unknown[]): void => current.ambient.print(level, values);
   };
-  return Object.fromEntries(levels.map((level) => [level, printer(level)]));
+  return {
+    ...Object.fromEntries(levels.map((level) => [level, printer(level)])),
+    dir: (value: unknown) => printer('log')(value),
+    table: (value: unknown) => printer('log')(value),
+    trace: printer('error'),
+    assert: (holds: unknown, ...values: unknown[]) => {
+      if (!holds) printer('warn')('Assertion failed', ...values);
+    },
+  };
 }
 
 function makeMath(): unknown {
@@ -137,6 +151,7 @@ export function lockDown(
   });
   const VisitorDate = makeVisitorDate();
   tameIntl();
+  restoreNames();
   hardenIntrinsics();
   harden(hiddenIntrinsics());
 
