@@ -89,7 +89,10 @@ export class Engine {
   #actor(map: string): MapActor {
     let actor = this.#actors.get(map);
     if (actor === undefined) {
-      const onIdle = (): void => void this.#actors.delete(map);
+      // One that was dropped can still be woken, and must not take its successor with it.
+      const onIdle = (): void => {
+        if (this.#actors.get(map) === actor) this.#actors.delete(map);
+      };
       actor = new MapActor(this.#services, map, {
         cache: this.#cache,
         census: this.#census,
