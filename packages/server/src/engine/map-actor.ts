@@ -173,6 +173,8 @@ export class MapActor implements Turns {
     if (journal.holds(caller)) await journal.settle();
     if (call[0] === SNAPSHOT) {
       const snapshot = await freshSnapshot(this.#context);
+      // A commit that failed meanwhile may have ended it.
+      if (operation.state !== 'waiting') return snapshot.close();
       operation.state = 'ended';
       call[3](snapshot);
     } else if (!caller.tenant.throttled) {
@@ -185,9 +187,12 @@ export class MapActor implements Turns {
     try {
       await runSlowCall(operation, this.#context, this);
     } catch (error) {
-      operation.state = 'waiting';
-      if (error !== UNDONE && error !== ABANDONED)
-        this.#noteFailure(expected(error, this.#context.monitor));
+      // A failure ends waiting calls, and outside a turn some of those are being run.
+      await this.inTurn(async () => {
+        operation.state = 'waiting';
+        if (error !== UNDONE && error !== ABANDONED)
+          this.#noteFailure(expected(error, this.#context.monitor));
+      });
     }
     this.#start();
   }
