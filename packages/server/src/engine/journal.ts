@@ -18,6 +18,8 @@ class Batch {
   readonly latest = new Map<string, Write>();
   readonly operations: Operation[] = [];
   readonly answers: Answer[] = [];
+  /** Callers with a write here that, run again after a failed commit, may write further keys. */
+  readonly undecided = new Set<Caller>();
   bytes = 0;
   /** Otherwise it holds only reads, which wait for the commit that they saw. */
   needsCommit = false;
@@ -125,10 +127,11 @@ export class Journal {
 
   /**
    * A write is answered after a commit even if it failed or changed nothing: its receipt keeps a
-   * retry from coming out another way. A read waits only if it saw something that is not durable.
+   * retry from coming out another way. A read waits only if it saw something that is not durable, or
+   * follows a write of its caller's whose keys are not certain yet.
    */
   answer(operation: Operation, answer: Answer): void {
-    if (!operation.writes && !this.#sawStaged(operation)) {
+    if (!operation.writes && !this.#mustWait(operation)) {
       operation.finish(answer);
       return;
     }
@@ -136,6 +139,9 @@ export class Journal {
     this.#open.operations.push(operation);
     this.#open.answers.push(answer);
     this.#open.needsCommit ||= operation.writes;
+    if (operation.writes && (operation.keys === null || answer.error !== null)) {
+      this.#open.undecided.add(operation.caller);
+    }
     if (answer.payload instanceof Uint8Array) this.#open.bytes += answer.payload.length;
   }
 
@@ -160,7 +166,8 @@ export class Journal {
     if (generation !== this.generation) throw UNDONE;
   }
 
-  #sawStaged({ keys }: Operation): boolean {
+  #mustWait({ keys, caller }: Operation): boolean {
+    if (this.#open.undecided.has(caller) || this.#flying?.batch.undecided.has(caller)) return true;
     if (this.#open.latest.size === 0 && !this.#flying?.batch.latest.size) return false;
     return keys === null || keys.some((key) => this.#staged(key) !== undefined);
   }
