@@ -2,6 +2,7 @@
 import { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
 import { tooLarge } from '../errors.js';
+import type { Limits } from '../limits.js';
 import { limitError, MAX_LOSSES } from '../sandbox/failures.js';
 import { type CallOutcome, type CallsJob, Status } from '../sandbox/jobs.js';
 import type { Lane } from '../sandbox/lane.js';
@@ -33,7 +34,10 @@ class Inputs {
   readonly #context: MapContext;
   readonly #scanned = new Map<string, Uint8Array>();
   #pages: AsyncIterator<Rows> | undefined;
-  #bytes = 0;
+  #fetchedBytes = 0;
+  #scannedBytes = 0;
+  /** The next row of the scan would take it past `transactionBytes`. */
+  #scanIsFull = false;
 
   constructor(snapshot: Snapshot, context: MapContext) {
     this.head = snapshot.head;
@@ -49,29 +53,47 @@ class Inputs {
     return this.fetched.size + this.#scanned.size;
   }
 
+  /** Whether the whole map is likely to fit with room to spare, going by the keys that were fetched. */
+  get mapSeemsSmall(): boolean {
+    const { size } = this.head;
+    const bytes = (size * this.#fetchedBytes) / Math.max(1, this.fetched.size);
+    return (
+      size <= SCAN_GROWTH * FIRST_SCAN_ROWS && 2 * bytes <= this.#context.limits.transactionBytes
+    );
+  }
+
   async fetch(keys: readonly string[]): Promise<void> {
+    const { limits, code } = this.#context;
     const entries = await this.#snapshot.get(keys);
     for (const [index, key] of keys.entries()) {
       const value = entries[index]?.value ?? null;
-      this.#take(key, value);
+      this.#fetchedBytes += weigh(key, value);
+      if (this.#fetchedBytes > limits.transactionBytes) throw readsTooMuch(limits);
+      if (value !== null) code.admitValue(value);
       this.fetched.set(key, value);
     }
   }
 
+  /** Stops short at the limit: it reads ahead, and the call may never ask for those rows. */
   async scanTo(rows: number): Promise<void> {
+    const { limits, code } = this.#context;
     this.#pages ??= this.#snapshot.scan({})[Symbol.asyncIterator]();
-    while (this.#scanned.size < rows) {
+    while (this.#scanned.size < rows && !this.#scanIsFull) {
       const page = await this.#pages.next();
       if (page.done) return;
       for (const [index, key] of page.value.keys.entries()) {
         const value = page.value.values[index] as Uint8Array;
-        this.#take(key, value);
+        this.#scannedBytes += weigh(key, value);
+        this.#scanIsFull = this.#scannedBytes > limits.transactionBytes;
+        if (this.#scanIsFull) return;
+        code.admitValue(value);
         this.#scanned.set(key, value);
       }
     }
   }
 
   scanMore(): Promise<void> {
+    if (this.#scanIsFull) throw readsTooMuch(this.#context.limits);
     return this.scanTo(Math.max(FIRST_SCAN_ROWS, SCAN_GROWTH * this.#scanned.size));
   }
 
@@ -91,16 +113,15 @@ class Inputs {
       [operation.toSandboxCall(0)],
     ];
   }
+}
 
-  #take(key: string, value: Uint8Array | null): void {
-    const { limits, code } = this.#context;
-    this.#bytes += key.length + (value?.length ?? 0) + ROW_OVERHEAD;
-    if (this.#bytes > limits.transactionBytes) {
-      const wayOut = 'Use query() to read a large map.';
-      throw tooLarge('What the transaction reads', 'transactionBytes', limits, wayOut);
-    }
-    if (value !== null) code.admitValue(value);
-  }
+function weigh(key: string, value: Uint8Array | null): number {
+  return key.length + (value?.length ?? 0) + ROW_OVERHEAD;
+}
+
+function readsTooMuch(limits: Limits): SojournError {
+  const wayOut = 'Use query() to read a large map.';
+  return tooLarge('What the transaction reads', 'transactionBytes', limits, wayOut);
 }
 
 /** Closes the snapshot. Throws only what a later attempt might not: a failure of the store. */
@@ -143,8 +164,7 @@ export async function attemptAlone(
       rowsSent += inputs.rowCount;
       const cheaperWhole = rowsSent > FIRST_SCAN_ROWS + inputs.head.size;
       if (outcome[4]) await inputs.scanMore();
-      else if (cheaperWhole && inputs.head.size <= SCAN_GROWTH * FIRST_SCAN_ROWS)
-        await inputs.scanTo(Infinity);
+      else if (cheaperWhole && inputs.mapSeemsSmall) await inputs.scanTo(Infinity);
       await inputs.fetch(outcome[3]);
     }
   } catch (error) {
