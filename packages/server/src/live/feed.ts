@@ -26,7 +26,6 @@ interface Party {
   mustRead: boolean;
   /** The log is known to go through its place. */
   verified: boolean;
-  reported: Place;
 }
 
 /**
@@ -73,10 +72,9 @@ export class Feed {
   }
 
   #report(): void {
-    for (const party of this.#parties) {
-      if (party.reader.place === party.reported) continue;
-      party.reported = party.reader.place;
-      party.audience.report(party.reported);
+    // Even a place that has not moved: a listener may have had to pass over the last report.
+    for (const { audience, reader, verified } of this.#parties) {
+      if (verified) audience.report(reader.place);
     }
   }
 
@@ -116,7 +114,7 @@ export class Feed {
       const audience = new Audience(this.#services);
       audience.add(member);
       const reader = new LogReader(store, this.#map, place);
-      parties.push({ reader, audience, mustRead: true, verified: false, reported: place });
+      parties.push({ reader, audience, mustRead: true, verified: false });
     }
     this.#joiners.clear();
     parties.sort((a, b) => comparePlaces(a.reader.place, b.reader.place));
@@ -165,6 +163,7 @@ export class Feed {
     if (page === undefined) return;
     await audience.publish(page);
     reader.moveTo(page.end);
+    party.verified = true;
   }
 }
 

@@ -26,6 +26,7 @@ class Subscriber implements Listener {
   /** For one that resumes: where the log ended when it did. */
   goal: Place | undefined;
   #progressAt = 0;
+  #reported: Place | undefined;
 
   constructor(channel: Channel) {
     this.requester = channel;
@@ -59,8 +60,10 @@ class Subscriber implements Listener {
 
   progress(place: Place): void {
     if (this.goal !== undefined && comparePlaces(place, this.goal) >= 0) this.ready(place);
+    if (this.#reported !== undefined && comparePlaces(place, this.#reported) === 0) return;
     const now = performance.now();
     if (!this.hasRoom || now - this.#progressAt < PROGRESS_MS) return;
+    this.#reported = { revision: place.revision, stamp: place.stamp, consumed: place.consumed };
     this.#progressAt = now;
     this.requester.send([Down.Progress, this.requester.id, formatCursor(place)], 0);
   }
