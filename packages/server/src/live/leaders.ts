@@ -11,6 +11,8 @@ import { leadingPerEntry, publishResult, type Upkeep, type Watched } from './upk
 
 const MAX_NEEDED = 10_000;
 const SPARE = 32;
+/** Leaders are read this many at a time, since their values may be large. */
+const READ_ROWS = 32;
 const MAX_PENDING_BYTES = 32 * 1024 * 1024;
 
 interface Row {
@@ -33,6 +35,8 @@ export class Leaders implements Upkeep {
   readonly #compare: CheckedVisitor;
   readonly #needed: number;
   readonly #capacity: number;
+  /** The rows are whole entries, however little of them the query keeps, and cross as one page. */
+  readonly #maxBytes: number;
   #rows: Row[] = [];
   /** Every matching row that is not kept ranks after this one. Undefined when all are kept. */
   #bar: Row | undefined;
@@ -57,12 +61,20 @@ export class Leaders implements Upkeep {
     this.#compare = watched.pipeline.stages[this.stages.length]?.[1] as CheckedVisitor;
     this.#needed = needed(watched);
     this.#capacity = 2 * this.#needed + SPARE;
+    this.#maxBytes = watched.services.limits.transactionBytes / 2;
   }
 
   async start(snapshot: Snapshot): Promise<void> {
     const keys = (await this.#rank(snapshot, this.#capacity)).map(([key]) => key);
-    const entries = await snapshot.get(keys);
-    this.#rows = keys.map((key, index) => ({ key, value: entries[index]?.value as Uint8Array }));
+    let bytes = 0;
+    for (let from = 0; from < keys.length; from += READ_ROWS) {
+      const some = keys.slice(from, from + READ_ROWS);
+      const entries = await snapshot.get(some);
+      const rows = some.map((key, index) => ({ key, value: entries[index]?.value as Uint8Array }));
+      bytes += weigh(rows);
+      if (bytes > this.#maxBytes) return this.#watched.outgrow();
+      this.#rows.push(...rows);
+    }
     this.#bar = this.#rows[this.#capacity - 1];
     await this.#publish();
   }
@@ -91,6 +103,7 @@ export class Leaders implements Upkeep {
       this.#pendingBytes = 0;
       const shown = this.#rows.slice(0, this.#needed);
       await this.#merge(changed);
+      if (weigh(this.#rows) > this.#maxBytes) return this.#watched.outgrow();
       if (this.#bar !== undefined && this.#rows.length < this.#needed) return this.#watched.end();
       const now = this.#rows.slice(0, this.#needed);
       const same = now.length === shown.length && now.every((row, index) => row === shown[index]);
@@ -138,6 +151,10 @@ export class Leaders implements Upkeep {
       toPage(this.#inKeyOrder(this.#rows.slice(0, this.#needed))),
     );
   }
+}
+
+function weigh(rows: readonly Row[]): number {
+  return rows.reduce((bytes, { value }) => bytes + value.length, 0);
 }
 
 function toPage(rows: readonly Row[]): Page {

@@ -21,6 +21,8 @@ export interface Watched {
   publish(result: Uint8Array): void;
   /** Ends this upkeep. With no error, a new one starts from a new snapshot. */
   end(error?: unknown): void;
+  /** Ends this upkeep because it holds too much. From then on the query is run again instead. */
+  outgrow(): void;
 }
 
 export interface Upkeep {

@@ -55,6 +55,7 @@ export async function runWatch(
   channel: Channel,
 ): Promise<never> {
   const viewer = new Viewer(channel);
+  let outgrown = false;
   for (let snapshot = first; ; snapshot = await services.engine.sharedSnapshot(pipeline.map)) {
     const controller = new AbortController();
     const abandon = (): void => controller.abort(ABANDONED);
@@ -70,9 +71,13 @@ export async function runWatch(
       ...{ services, pipeline, terminal, requester },
       publish: (result) => signal.aborted || viewer.show(result),
       end: (error = cursorExpired()) => controller.abort(error),
+      outgrow: () => {
+        outgrown = true;
+        watched.end();
+      },
     };
     try {
-      await keepUp(watched, snapshot);
+      await keepUp(watched, outgrown ? new Rerun(watched) : upkeepFor(watched), snapshot);
     } catch (error) {
       if (!(error instanceof SojournError) || error.code !== 'CURSOR_EXPIRED') throw error;
     } finally {
@@ -87,9 +92,8 @@ function upkeepFor(watched: Watched): Upkeep {
   return Leaders.fits(watched) ? new Leaders(watched) : new Rerun(watched);
 }
 
-async function keepUp(watched: Watched, snapshot: Snapshot): Promise<never> {
+async function keepUp(watched: Watched, upkeep: Upkeep, snapshot: Snapshot): Promise<never> {
   const { services, pipeline, requester } = watched;
-  const upkeep = upkeepFor(watched);
   await upkeep.start(snapshot).finally(() => snapshot.close());
   const concerned = { ...pipeline, stages: upkeep.stages };
   const interest = await makeInterest(services, requester.tenant, concerned, {
