@@ -1,19 +1,10 @@
 import { type Logger, pino } from 'pino';
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { escapeLines } from './escape.js';
 import type { LogFormat, LogLevel } from './options.js';
 
 const SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 30];
 const LOGGED_SOURCE = 2000;
-
-/** JSON escapes the C0 controls itself. These others can steer a terminal too. */
-const UNSAFE_IN_JSON = /[\u007f-\u009f\u2028\u2029\u202a-\u202e\u2066-\u2069]/g;
-
-export function escapeForTerminal(json: string): string {
-  return json.replace(
-    UNSAFE_IN_JSON,
-    (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
-}
 
 function prettyLine(json: string): string {
   const { time, level, msg, ...fields } = JSON.parse(json) as Record<string, unknown>;
@@ -26,7 +17,7 @@ function prettyLine(json: string): string {
 
 export function createLog(level: LogLevel, format: LogFormat): Logger {
   const write = (line: string): void => {
-    process.stderr.write(escapeForTerminal(format === 'pretty' ? prettyLine(line) : line));
+    process.stderr.write(escapeLines(format === 'pretty' ? prettyLine(line) : line));
   };
   const formatters = { level: (label: string) => ({ level: label }) };
   return pino(

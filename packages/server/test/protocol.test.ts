@@ -123,6 +123,20 @@ describe('a write that is sent again', () => {
   });
 });
 
+test('an entry that arrives expired is not seen by the calls in its own frame', async () => {
+  const wire = await greetedWire(server.url);
+  wire.send(
+    define(0, (v) => v),
+    [Up.SetMany, 1, 'late', [['k', value(1), 1]]],
+    [Up.ApplyToKey, 2, 'late', 'k', [null, 0]],
+    [Up.Get, 3, 'late', 'k'],
+  );
+  const answers = [await wire.next(), await wire.next(), await wire.next()];
+  expect(answers.map(([tag, , result]) => [tag, result])).toEqual(
+    Array(3).fill([Down.Result, null]),
+  );
+});
+
 test('code crosses a connection once, and a repeated call is small', async () => {
   const proxy = await owned(startProxy(() => server.url));
   const users = (await owned(connect(proxy.url))).map('users');

@@ -1,6 +1,6 @@
 import { format } from 'node:util';
 import { type Client, connect } from '@sojourn/client';
-import { escapeLines } from './output/escape.js';
+import { escapeLines } from '../escape.js';
 
 export interface ClientOptions {
   url: string;

@@ -1,9 +1,9 @@
 import { compileFunction } from 'node:vm';
 import { closure, SojournError } from '@sojourn/serializer';
+import { quote } from '../escape.js';
 import type { ClientOptions } from './connection.js';
 import { CommandError, LineError } from './failure.js';
 import { parseJson } from './input/json.js';
-import { quote } from './output/escape.js';
 
 export interface VisitorOptions extends ClientOptions {
   capture?: string[];

@@ -1,12 +1,12 @@
 // The commands' code is imported only when one runs, so that a server holds none of it in memory.
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
+import { escapeLines } from '../escape.js';
 import { addFileCommands } from './grammar/files.js';
 import { addKeyCommands } from './grammar/keys.js';
 import { addQueryCommands } from './grammar/queries.js';
 import { addServeCommand } from './grammar/serve.js';
 import { clientCommand, clientOptions, examples } from './grammar/shared.js';
-import { escapeLines } from './output/escape.js';
 
 /** Lets `--url`, `--token` and `--json` stand before the command too, as in a shell alias. */
 function handDown(program: Command, command: Command): void {

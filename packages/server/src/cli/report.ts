@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import type { ErrorCode, SojournError } from '@sojourn/serializer';
+import { escapeLines } from '../escape.js';
 import { CommandError, Exit } from './failure.js';
-import { escapeLines } from './output/escape.js';
 
 const EXIT_CODES: Partial<Record<ErrorCode, number>> = {
   INVALID_ARGUMENT: Exit.BadInput,

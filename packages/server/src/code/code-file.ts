@@ -2,7 +2,7 @@
 import { appendFileSync, existsSync, readFileSync } from 'node:fs';
 import { SojournError } from '@sojourn/serializer';
 import { type Code, validateCode } from '@sojourn/serializer/internal';
-import { escapeForTerminal } from '../monitor.js';
+import { escapeLine } from '../escape.js';
 
 const VERSION = 1;
 
@@ -62,7 +62,7 @@ export function openCodeRecord(path: string): (code: Code) => void {
   return ({ id, names, source }) => {
     if (recorded.has(id)) return;
     const line = JSON.stringify({ version: VERSION, id, captures: names, source });
-    appendFileSync(path, `${escapeForTerminal(line)}\n`);
+    appendFileSync(path, `${escapeLine(line)}\n`);
     recorded.add(id);
   };
 }

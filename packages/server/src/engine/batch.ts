@@ -50,7 +50,7 @@ function plan(operations: readonly Operation[], round: Round, size: number): Pla
       calls.push(operation.toSandboxCall(slots.get(operation.keys?.[0] as string) ?? 0));
       for (const visitor of operation.visitors) visitors.push(visitor);
     } else if (operation.verdict === undefined) {
-      for (const [key, value] of plainWrites(operation)) {
+      for (const [key, value] of plainWrites(operation, round.now)) {
         const slot = slots.get(key);
         if (slot !== undefined) calls.push([CallKind.Put, slot, value]);
       }

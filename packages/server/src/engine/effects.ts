@@ -5,7 +5,7 @@ import { visitorError } from '../sandbox/failures.js';
 import { type CallOutcome, Status } from '../sandbox/jobs.js';
 import type { Answer } from './caller.js';
 import { failed, type Operation } from './operation.js';
-import type { MapContext, Round } from './round.js';
+import { isDue, type MapContext, type Round } from './round.js';
 
 export type FinalOutcome = Exclude<CallOutcome, [typeof Status.Missed, ...unknown[]]>;
 
@@ -16,10 +16,15 @@ function ok(payload: Payload): Answer {
 }
 
 /** The writes of a call that has no visitor, as keys and values. */
-export function plainWrites({ call }: Operation): [key: string, value: Uint8Array | null][] {
+export function plainWrites(
+  { call }: Operation,
+  now: number,
+): [key: string, value: Uint8Array | null][] {
   if (call[0] === Up.Set) return [[call[3], call[4]]];
   if (call[0] === Up.Delete) return [[call[3], null]];
-  return call[0] === Up.SetMany ? call[3].map(([key, value]) => [key, value]) : [];
+  return call[0] === Up.SetMany
+    ? call[3].map(([key, value, at]) => [key, isDue(at, now) ? null : value])
+    : [];
 }
 
 export function applyPlain({ call }: Operation, round: Round, context: MapContext): Answer {
@@ -41,7 +46,9 @@ export function applyPlain({ call }: Operation, round: Round, context: MapContex
       round.write(call[3], { value: call[4], expiresAt: expiryAfter(call[5], round) });
       return NOTHING;
     case Up.SetMany:
-      for (const [key, value, expiresAt] of call[3]) round.write(key, { value, expiresAt });
+      for (const [key, value, expiresAt] of call[3]) {
+        round.write(key, isDue(expiresAt, round.now) ? undefined : { value, expiresAt });
+      }
       return NOTHING;
     case Up.Delete: {
       const existed = round.entry(call[3]) !== undefined;

@@ -23,6 +23,7 @@ export class Engine {
   #sweeper: NodeJS.Timeout | undefined;
   #sweeping: Promise<void> | undefined;
   #sweeps = 0;
+  #closed = false;
   readonly #warn = (error: unknown): void => {
     const { monitor } = this.#services;
     monitor.log.warn({ reason: expected(error, monitor).message }, 'upkeep of the store failed');
@@ -71,7 +72,7 @@ export class Engine {
 
   /** For an expiry that another server set: it may not live to carry it out. */
   expectExpiry(map: string, at: number): void {
-    if (at > 0) this.#actor(map).expectExpiry(at);
+    if (at > 0 && !this.#closed) this.#actor(map).expectExpiry(at);
   }
 
   async maps(): Promise<string[]> {
@@ -81,6 +82,7 @@ export class Engine {
   }
 
   async close(): Promise<void> {
+    this.#closed = true;
     clearInterval(this.#sweeper);
     await this.#sweeping;
     await Promise.all([...this.#actors.values()].map((actor) => actor.close()));

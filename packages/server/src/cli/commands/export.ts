@@ -1,10 +1,10 @@
 import { dump } from '@sojourn/client/internal';
+import { escapeLine, quote } from '../../escape.js';
 import { type Block, encodeBackup } from '../backup/format.js';
 import { save } from '../backup/save.js';
 import { Tally } from '../backup/tally.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
-import { escapeLine, quote } from '../output/escape.js';
 import { note, Printer, writeOut } from '../output/printer.js';
 import { withProgress } from '../output/progress.js';
 

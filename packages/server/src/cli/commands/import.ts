@@ -1,10 +1,10 @@
+import { quote } from '../../escape.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError } from '../failure.js';
 import { KeyCensus, type KeyOptions } from '../import/keys.js';
 import { openRecords, type ReadOptions } from '../import/reader.js';
 import type { RecordSource } from '../import/record.js';
 import { type InputFile, withInput } from '../input/file.js';
-import { quote } from '../output/escape.js';
 import { note, Printer } from '../output/printer.js';
 import { withProgress } from '../output/progress.js';
 import { counted } from '../units.js';

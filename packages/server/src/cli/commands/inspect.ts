@@ -1,7 +1,7 @@
 import { deserialize } from '@sojourn/serializer';
+import { escapeLine, escapeLines } from '../../escape.js';
 import { CommandError } from '../failure.js';
 import { withInput } from '../input/file.js';
-import { escapeLine, escapeLines } from '../output/escape.js';
 import { Printer } from '../output/printer.js';
 import { toText } from '../output/text.js';
 

@@ -1,10 +1,10 @@
+import { quote } from '../../escape.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import { Functions, jsonArgument, type VisitorOptions } from '../functions.js';
 import { withInput } from '../input/file.js';
 import { parseJson } from '../input/json.js';
 import { readText } from '../input/text.js';
-import { quote } from '../output/escape.js';
 import { Printer } from '../output/printer.js';
 
 function notFound(map: string, key: string): CommandError {

@@ -1,11 +1,11 @@
 import type { Client } from '@sojourn/client';
 import { putEntries } from '@sojourn/client/internal';
+import { quote } from '../../escape.js';
 import { type Block, decodeBackup } from '../backup/format.js';
 import { Tally } from '../backup/tally.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import { type InputFile, withInput } from '../input/file.js';
-import { quote } from '../output/escape.js';
 import { Printer } from '../output/printer.js';
 import { withProgress } from '../output/progress.js';
 import { counted } from '../units.js';

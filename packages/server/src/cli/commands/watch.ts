@@ -1,8 +1,8 @@
 import type { Change, QueryResult } from '@sojourn/client';
+import { escapeLine } from '../../escape.js';
 import { withClient } from '../connection.js';
 import { CommandError } from '../failure.js';
 import type { StageFlag } from '../grammar/queries.js';
-import { escapeLine } from '../output/escape.js';
 import { note, Printer } from '../output/printer.js';
 import { toText } from '../output/text.js';
 import { type AnyQuery, type PipelineOptions, pipelineOf } from '../pipeline.js';

@@ -1,6 +1,6 @@
+import { quote } from '../../escape.js';
 import { CommandError, LineError } from '../failure.js';
 import { parseJson } from '../input/json.js';
-import { quote } from '../output/escape.js';
 
 /** Converts a cell that is not blank, or calls `refuse` with the end of a sentence about it. */
 export type Converter = (text: string, refuse: (reason: string) => never) => unknown;

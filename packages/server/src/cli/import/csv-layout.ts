@@ -1,6 +1,6 @@
 import { parse } from 'csv-parse/sync';
+import { quote } from '../../escape.js';
 import { CommandError, LineError } from '../failure.js';
-import { quote } from '../output/escape.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const SEARCHED_LINES = 50;

@@ -1,6 +1,6 @@
+import { quote } from '../../escape.js';
 import { LineError } from '../failure.js';
 import { setField } from '../input/json.js';
-import { quote } from '../output/escape.js';
 import { counted } from '../units.js';
 import type { Converter } from './cell-types.js';
 import type { CsvRow } from './csv-rows.js';

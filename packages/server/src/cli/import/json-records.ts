@@ -1,6 +1,6 @@
+import { quote } from '../../escape.js';
 import { LineError } from '../failure.js';
 import { parseJson } from '../input/json.js';
-import { quote } from '../output/escape.js';
 import { MAX_RECORD_LENGTH, type SourceRecord } from './record.js';
 
 type Mode = 'code' | 'string' | 'escape' | 'slash' | 'lineComment' | 'blockComment' | 'star';

@@ -1,5 +1,5 @@
+import { quote } from '../../escape.js';
 import { CommandError } from '../failure.js';
-import { quote } from '../output/escape.js';
 import { counted } from '../units.js';
 import type { SourceRecord } from './record.js';
 

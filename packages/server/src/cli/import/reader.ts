@@ -1,8 +1,8 @@
+import { quote } from '../../escape.js';
 import { CommandError } from '../failure.js';
 import { detectEncoding, LEGACY_ENCODING } from '../input/encoding.js';
 import type { InputFile } from '../input/file.js';
 import { textChunks } from '../input/text.js';
-import { quote } from '../output/escape.js';
 import { counted } from '../units.js';
 import { convertersFor } from './cell-types.js';
 import { findLayout } from './csv-layout.js';

@@ -1,6 +1,6 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
+import { quote } from '../../escape.js';
 import { LineError } from '../failure.js';
-import { quote } from '../output/escape.js';
 
 const MAX_DEPTH = 1000;
 

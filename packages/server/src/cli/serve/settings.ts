@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
+import { quote } from '../../escape.js';
 import { CommandError, systemFailure } from '../failure.js';
-import { quote } from '../output/escape.js';
 import { COUNT, DURATION, parseAmount, SIZE } from '../units.js';
 import { isRecord, type Settings } from './record.js';
 
