@@ -111,11 +111,14 @@ export class Backlog {
 
     let obstacles: Obstacles | undefined;
     let taken = 0;
+    let suspect = false;
     for (const operation of queue) {
       const held =
         operation.state === 'away' ||
-        (throttled && operation.visitors.length > 0) ||
+        ((throttled || (suspect && !operation.alone)) && operation.visitors.length > 0) ||
         obstacles?.block(operation);
+      // Until it is known whether this call killed the shared process, its like must not kill the next.
+      suspect ||= operation.alone === 'harmful';
       if (!held && !isSolo(operation)) {
         batch.push(operation);
         taken += Math.max(1, operation.keys?.length ?? 1);

@@ -1,3 +1,4 @@
+import { setTimeout as pause } from 'node:timers/promises';
 import { expected } from '../errors.js';
 import type { Services } from '../services.js';
 import type { Commit } from '../store/store.js';
@@ -11,6 +12,8 @@ const PROGRESS_MS = 1000;
 const NEAR_COMMITS = 256;
 /** The foremost party waits no longer than this, since its members are being told of new writes. */
 const PATIENCE_MS = 25;
+const BUSY_WRITES = 16;
+const GATHER_MS = 8;
 
 export interface FeedEvents {
   /** Another server may have set an expiry that this one must carry out. */
@@ -78,6 +81,18 @@ export class Feed {
     }
   }
 
+  /** A page costs much the same for few changes as for many, so a busy log is read in larger ones. */
+  #shouldGather({ reader }: Party): boolean {
+    const { writesAtHand } = reader;
+    const recent = performance.now() - this.#frontMovedAt < PATIENCE_MS;
+    return (
+      recent &&
+      this.#parties.length === 1 &&
+      writesAtHand >= BUSY_WRITES &&
+      writesAtHand < 16 * BUSY_WRITES
+    );
+  }
+
   #start(): void {
     if (this.#working) return;
     this.#working = true;
@@ -91,6 +106,7 @@ export class Feed {
       const index = this.#pick(turn);
       const party = this.#parties[index];
       if (party === undefined) break;
+      if (this.#shouldGather(party)) await pause(GATHER_MS);
       if (index === this.#parties.length - 1) this.#frontMovedAt = performance.now();
       try {
         await this.#advance(party, this.#parties[index + 1]?.reader.place);

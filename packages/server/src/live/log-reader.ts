@@ -83,6 +83,10 @@ export class LogReader {
     return this.#commits.length > 0;
   }
 
+  get writesAtHand(): number {
+    return this.#commits.reduce((count, { writes }) => count + writes.length, 0);
+  }
+
   get lastRevision(): number {
     return (this.#commits.at(-1)?.head ?? this.place).revision;
   }
