@@ -113,11 +113,19 @@ export async function soak(): Promise<void> {
   }
   assert.equal(await map.query().sum((account) => account.visits), made);
   while (watched !== made) await map.size();
-  const [second, last] = [samples.slice(12, 24), samples.slice(48)].map((part) =>
-    percentile(part, 0.5),
+  const fifths = [0, 12, 24, 36, 48].map((start) =>
+    percentile(samples.slice(start, start + 12), 0.5),
   );
   const soaked = `a ${settings.soakMinutes}-minute soak of ${made.toLocaleString('en')} updates`;
-  atMost(`Memory in the second fifth of ${soaked}`, 'MB', second);
-  atMost('Memory in its last fifth', 'MB', last, 1.1 * (second as number));
+  for (const [index, megabytes] of fifths.entries()) {
+    // Flat means that the end is within a tenth of the part after the warm-up.
+    const ceiling = index === 4 ? 1.1 * (fifths[1] as number) : undefined;
+    atMost(
+      `Memory in part ${index + 1} of 5 of ${index === 0 ? soaked : 'it'}`,
+      'MB',
+      megabytes,
+      ceiling,
+    );
+  }
   await sojourn.stop();
 }
