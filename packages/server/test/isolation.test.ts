@@ -1,23 +1,17 @@
 import { closure, connect } from '@sojourn/client';
 import { BUILT_INS } from '@sojourn/serializer/runtime';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
+import { sharedServer } from '../../client/test/support/server.js';
 import { errorOf } from './support/scene.js';
 import { startServer } from './support/servers.js';
 
-let server;
-let db;
+const site = sharedServer({ limits: { callMs: 20_000 } });
 let map;
 const run = (visitor) => map.applyToKey('k', visitor);
 
 beforeAll(async () => {
-  server = await startServer({ limits: { callMs: 20_000 } });
-  db = await connect(server.url);
-  map = db.map('m');
+  map = site.map();
   await map.set('k', { n: 1, bytes: Uint8Array.of(1, 2), rule: closure((x) => x + 1) });
-});
-afterAll(async () => {
-  await db.close();
-  await server.close();
 });
 
 test('no function leads to a working Function constructor', async () => {
@@ -238,9 +232,9 @@ test('a visitor cannot forge an error that leaves the outcome in doubt', async (
 });
 
 test('a transaction sees only its own map, also in a crossing that maps share', async () => {
-  await db.map('other').set('secret', 1);
+  await site.db.map('other').set('secret', 1);
   const [, seen] = await Promise.all([
-    db.map('other').update((view) => view.get('secret')),
+    site.db.map('other').update((view) => view.get('secret')),
     map.update((view) => view.has('secret')),
   ]);
   expect(seen).toBe(false);

@@ -1,23 +1,15 @@
-import { connect } from '@sojourn/client';
 import { BUILT_INS } from '@sojourn/serializer/runtime';
-import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
+import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
+import { sharedServer } from '../../client/test/support/server.js';
 import { errorOf } from './support/scene.js';
-import { startServer } from './support/servers.js';
 
-let server;
-let db;
+const site = sharedServer({ limits: { callMs: 20_000 } });
 let map;
 const run = (visitor) => map.applyToKey('k', visitor);
 
 beforeAll(async () => {
-  server = await startServer({ limits: { callMs: 20_000 } });
-  db = await connect(server.url);
-  map = db.map('m');
+  map = site.map();
   await map.set('k', 1);
-});
-afterAll(async () => {
-  await db.close();
-  await server.close();
 });
 
 test('ordinary code works under the lockdown', async () => {

@@ -1,6 +1,5 @@
 // Runs the stages of live queries on a page of changes.
 import type { SojournError } from '@sojourn/serializer';
-import { holdsCode } from '@sojourn/serializer/internal';
 import type { LogLine } from '@sojourn/serializer/protocol';
 import { visitorError } from '../sandbox/failures.js';
 import type { Hit, ProjectJob, ProjectOutcome } from '../sandbox/jobs.js';
@@ -71,8 +70,8 @@ function refusalsIn(page: ChangePage, { code }: Services): Map<number, SojournEr
   const refusals = new Map<number, SojournError>();
   for (const [change, { before, after }] of page.writes.entries()) {
     try {
-      if (before !== undefined && holdsCode(before.value)) code.admitValue(before.value);
-      if (after !== undefined && holdsCode(after.value)) code.admitValue(after.value);
+      if (before !== undefined) code.admitValue(before.value);
+      if (after !== undefined) code.admitValue(after.value);
     } catch (error) {
       refusals.set(change, error as SojournError);
     }
