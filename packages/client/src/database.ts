@@ -57,7 +57,7 @@ export class Database {
     visitor: Sync<[maps: MapReaders<Maps>], Result, Later>,
   ): Promise<Result> {
     return ask(this.#context.requests, this.applyTo, readValue<Result>, () =>
-      this.#draft(Up.ApplyToMaps, 'applyTo', maps, visitor, arguments[2]),
+      this.#draft(Up.ApplyTo, 'applyTo', maps, visitor, arguments[2]),
     );
   }
 
@@ -67,12 +67,12 @@ export class Database {
     visitor: Sync<[maps: MapTransactions<Maps>], Result, Later>,
   ): Promise<Result> {
     return ask(this.#context.requests, this.update, readValue<Result>, () =>
-      this.#draft(Up.UpdateMaps, 'update', maps, visitor, arguments[2]),
+      this.#draft(Up.Update, 'update', maps, visitor, arguments[2]),
     );
   }
 
   #draft(
-    tag: (typeof Up)['ApplyToMaps' | 'UpdateMaps'],
+    tag: (typeof Up)['ApplyTo' | 'Update'],
     method: string,
     maps: object,
     visitor: Entry,
@@ -89,7 +89,7 @@ export class Database {
       throw invalid(`${what} belongs to another client. Take all of them from this one.`);
     });
     const packed = this.#context.pack(`The visitor of db.${method}`, visitor);
-    return [tag, 0, names, Array.isArray(maps) ? null : fields.map(([field]) => field), packed];
+    return [tag, 0, names, Array.isArray(maps) ? 'array' : fields.map(([field]) => field), packed];
   }
 }
 

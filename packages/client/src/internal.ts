@@ -17,7 +17,7 @@ export interface DumpPage {
 /** The entries of the named maps, or of all that the token may read. */
 export function dump(client: Client, maps: string[] | null): AsyncIterable<DumpPage> {
   return stream<DumpPage, DumpPage>(requestsOf(client), captureSite(dump), {
-    prepare: () => ({ draft: [Up.Dump, 0, maps, true], signals: [] }),
+    prepare: () => ({ draft: [Up.Dump, 0, maps], signals: [] }),
     unpack(message) {
       if (message[0] === Down.Entries) return [{ map: message[3], entries: message[4] }];
       return message[0] === Down.Definitions

@@ -257,7 +257,13 @@ export class SojournMap<Value> {
     return this.#ask(
       this.applyTo,
       readValue<Result>,
-      () => [Up.ApplyTo, 0, this.name, this.#context.pack('The visitor of applyTo', visitor)],
+      () => [
+        Up.ApplyTo,
+        0,
+        [this.name],
+        'one',
+        this.#context.pack('The visitor of applyTo', visitor),
+      ],
       arguments[1],
     );
   }
@@ -269,7 +275,13 @@ export class SojournMap<Value> {
     return this.#ask(
       this.update,
       readValue<Result>,
-      () => [Up.Update, 0, this.name, this.#context.pack('The visitor of update', visitor)],
+      () => [
+        Up.Update,
+        0,
+        [this.name],
+        'one',
+        this.#context.pack('The visitor of update', visitor),
+      ],
       arguments[1],
     );
   }

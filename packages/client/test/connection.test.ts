@@ -48,13 +48,25 @@ describe('connect', () => {
     expect((await failure(connect(first.url))).code).toBe('OVERLOADED');
     const db = await connect([first.url, second.url], { token: 'secret' });
     expect(db.state).toEqual({ status: 'connected', url: second.url });
-    const hello = [Up.Hello, 1, expect.stringMatching(/^[0-9a-f]{32}$/), 2, 'secret', 2, false];
+    const hello = [Up.Hello, 2, expect.stringMatching(/^[0-9a-f]{32}$/), 2, 'secret', false];
     expect(second.peers[0].frames).toEqual([[hello]]);
     await db.close();
 
     first.greet = refuse('UNAUTHORIZED');
     expect((await failure(connect([first.url, second.url]))).code).toBe('UNAUTHORIZED');
     expect(second.peers).toHaveLength(1);
+  });
+
+  test('passes over a server of another version, and closes when no URL has its own', async () => {
+    const [first, second] = [await scriptedServer(), await scriptedServer()];
+    first.greet = refuse('VERSION_MISMATCH');
+    const db = await connect([first.url, second.url]);
+    expect(db.state).toEqual({ status: 'connected', url: second.url });
+
+    second.greet = refuse('VERSION_MISMATCH');
+    second.peers[0].cut();
+    await until(() => db.state.status === 'closed');
+    expect(db.state.error.code).toBe('VERSION_MISMATCH');
   });
 });
 

@@ -1,13 +1,12 @@
-import { randomUUID } from 'node:crypto';
-import { decodeValue, encodeValue } from '@sojourn/serializer/internal';
-import { applyPatch, Down, PROTOCOL_VERSION, Up } from '@sojourn/serializer/protocol';
+import { encodeValue } from '@sojourn/serializer/internal';
+import { applyPatch, Down, Up } from '@sojourn/serializer/protocol';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { clientOf, sharedServer } from '../../client/test/support/server.js';
 import { until } from '../../client/test/support/until.js';
 import { diff, patchBytes } from '../src/live/diff.js';
 import { startProxy } from './support/proxy.js';
-import { openWire } from './support/wire.js';
+import { greetedWire } from './support/wire.js';
 
 const SEEDED = { seed: 18, numRuns: 300 };
 const keyOf = (n: number) => `row-${String(n).padStart(5, '0')}`;
@@ -100,14 +99,6 @@ describe('a watch of a long list', () => {
     return { url: site.db.state.url, map };
   }
 
-  async function watchByWire(url, ...revision) {
-    const wire = await openWire(url);
-    onTestFinished(() => wire.socket.terminate());
-    await wire.ask([Up.Hello, PROTOCOL_VERSION, randomUUID(), 1, null, ...revision]);
-    const first = await wire.ask([Up.Watch, 1, 'list', [null, null, null, false], [], ['toArray']]);
-    return { wire, first };
-  }
-
   test('sends a few bytes for a few changes, and starts whole on a new connection', async () => {
     const { url, map } = await longList();
     const proxy = await startProxy(() => url);
@@ -142,16 +133,10 @@ describe('a watch of a long list', () => {
 
   test('takes as much credit for a patch as for a whole result', async () => {
     const { url, map } = await longList();
-    const { wire, first } = await watchByWire(url, 2);
+    const wire = await greetedWire(url);
+    onTestFinished(() => wire.socket.terminate());
+    const first = await wire.ask([Up.Watch, 1, 'list', [null, null, null, false], [], ['toArray']]);
     await map.updateKey(keyOf(1), (row) => ({ ...row, done: true }));
     expect((await wire.next()).slice(0, 3)).toEqual([Down.Patch, 1, first[2]]);
-  });
-
-  test('sends whole results to a client of revision 1', async () => {
-    const { url, map } = await longList();
-    const { wire } = await watchByWire(url);
-    await map.delete(keyOf(1));
-    const [tag, , , [result]] = await wire.next();
-    expect([tag, decodeValue(result).length]).toEqual([Down.Items, 1999]);
   });
 });

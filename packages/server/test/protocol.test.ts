@@ -6,6 +6,7 @@ import {
   Down,
   decodeFrame,
   encodeFrame,
+  PROTOCOL_VERSION,
   Up,
 } from '@sojourn/serializer/protocol';
 import fc from 'fast-check';
@@ -79,14 +80,31 @@ describe('a hand-made descriptor', () => {
 
 describe('the handshake', () => {
   test.each([
-    ['VERSION_MISMATCH', [Up.Hello, 2, ['another', 'shape']]],
     ['INVALID_ARGUMENT', [Up.Get, 1, 'm', 'k']],
-    ['INVALID_ARGUMENT', [Up.Hello, 1, '{short}', 1, null]],
+    ['INVALID_ARGUMENT', [Up.Hello, PROTOCOL_VERSION, '{short}', 1, null]],
   ])('is refused with %s for %j', async (code, message) => {
     const wire = await openWire(server.url);
     expect(await wire.ask(message)).toEqual([Down.Refused, [code, expect.any(String), null]]);
     expect(await wire.next()).toBe('closed');
   });
+
+  test.each([
+    [PROTOCOL_VERSION - 1, "Upgrade the client's package."],
+    [PROTOCOL_VERSION + 1, 'Upgrade the server.'],
+  ])('of version %i is told: %s', async (version, advice) => {
+    const wire = await openWire(server.url);
+    expect(await wire.ask([Up.Hello, version, ['another', 'shape']])).toEqual([
+      Down.Refused,
+      ['VERSION_MISMATCH', expect.stringContaining(advice), null],
+    ]);
+    expect(await wire.next()).toBe('closed');
+  });
+});
+
+test('a request with a field that the server does not know is refused, not run without it', async () => {
+  const wire = await greetedWire(server.url);
+  const [tag, [code]] = await wire.ask([Up.Delete, 1, 'm', 'k', 'only if unchanged']);
+  expect([tag, code]).toEqual([Down.Refused, 'INVALID_ARGUMENT']);
 });
 
 describe('a write that is sent again', () => {
@@ -128,7 +146,7 @@ test('an entry that arrives expired is not seen by the calls in its own frame', 
   const wire = await greetedWire(server.url);
   wire.send(
     define(0, (v) => v),
-    [Up.SetMany, 1, 'late', [['k', value(1), 1]]],
+    [Up.SetMany, 1, 'late', [['k', value(1), 1]], 0],
     [Up.ApplyToKey, 2, 'late', 'k', [null, 0]],
     [Up.Get, 3, 'late', 'k'],
   );
@@ -197,7 +215,7 @@ describe('frames', () => {
       ['reduce', [null, 0], value(0)],
     ],
     [Up.Subscribe, 4, 'fuzz', range, [['map', [null, 0]]], true, '1.0.0'],
-    [Up.Update, 5, 'fuzz', [null, 0]],
+    [Up.Update, 5, ['fuzz'], 'one', [null, 0]],
     [Up.Watch, 6, 'fuzz', range, [], ['count']],
   ]);
   function damaged(random) {

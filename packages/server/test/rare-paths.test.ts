@@ -1,13 +1,11 @@
 import { connect } from '@sojourn/client';
 import { SojournError } from '@sojourn/serializer';
-import { Down, Up } from '@sojourn/serializer/protocol';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ProcessPool } from '../dist/sandbox/process-pool.js';
 import { intercept } from './support/intercept.js';
 import { startProxy } from './support/proxy.js';
 import { errorOf, owned, scene, until } from './support/scene.js';
 import { metric } from './support/servers.js';
-import { greetedWire } from './support/wire.js';
 
 function watchSlowCalls() {
   const spy = vi.spyOn(ProcessPool.prototype, 'use');
@@ -259,7 +257,7 @@ test('a watched top list of large entries does not keep them all', async () => {
 });
 
 test('a fault in the server is INTERNAL, and fails only the call that met it', async () => {
-  const { server, map } = await scene({ store: 'memory' });
+  const { map } = await scene({ store: 'memory' });
   intercept('peek', (real, _map, key) => (key === 'cursed' ? undefined.length : real()));
   const outcomes = await Promise.allSettled([
     map.set('a', 1),
@@ -275,33 +273,18 @@ test('a fault in the server is INTERNAL, and fails only the call that met it', a
   ]);
   expect(await map.getMany(['a', 'b'])).toEqual([1, 2]);
 
-  // A client that states no revision of the protocol would hang up on that code.
-  const [tag, , [code]] = await (await greetedWire(server.url)).ask([Up.Get, 1, 'm', 'cursed']);
-  expect([tag, code]).toEqual([Down.Failure, 'STORE_UNAVAILABLE']);
-
   intercept('commit', (real) => real().then(() => undefined.length));
   expect((await errorOf(map.set('c', 3))).code).toBe('OUTCOME_UNKNOWN');
 });
 
-test('damage ends the subscriptions and watches of a client at revision 1', async () => {
-  const { server } = await scene({ store: 'memory' });
+test('damage ends a subscription and a watch, which are not opened again', async () => {
+  const { map } = await scene({ store: 'memory' });
   intercept('snapshot', async () => {
     throw new SojournError('STORE_DAMAGED', 'A page is missing.');
   });
-  const wire = await greetedWire(server.url);
-  const range = [null, 'a', null, false];
-  // Such a client asks again for ever after `STORE_UNAVAILABLE`, but only for these two.
-  for (const [request, code] of [
-    [[Up.Subscribe, 1, 'm', range, [], true, null], 'INVALID_DESCRIPTOR'],
-    [[Up.Watch, 2, 'm', range, [], ['count']], 'INVALID_DESCRIPTOR'],
-    [[Up.Query, 3, 'm', range, [], ['count']], 'STORE_UNAVAILABLE'],
-  ]) {
-    expect(await wire.ask(request)).toEqual([
-      Down.Failure,
-      request[1],
-      [code, 'A page is missing.', null],
-    ]);
-  }
+  const query = map.query({ gte: 'a' });
+  for (const open of [() => query.subscribe(() => {}), () => query.count().watch(() => {})])
+    expect((await errorOf(open())).code).toBe('STORE_DAMAGED');
 });
 
 test('the calls of many maps share a commit', async () => {

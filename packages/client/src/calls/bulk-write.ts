@@ -145,7 +145,7 @@ class Batch extends Call {
     start: number,
     deadline: number,
   ) {
-    super(ttlMs ? [Up.SetMany, 0, map, entries, ttlMs] : [Up.SetMany, 0, map, entries], deadline);
+    super([Up.SetMany, 0, map, entries, ttlMs ?? 0], deadline);
     this.#bulk = bulk;
     this.#start = start;
     this.#count = entries.length;

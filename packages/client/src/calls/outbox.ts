@@ -1,5 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
-import { EXTENDED_VERSION, type Packed, versionOfCaptures } from '@sojourn/serializer/internal';
+import type { Packed } from '@sojourn/serializer/internal';
 import {
   type ClientMessage,
   type Control,
@@ -7,9 +7,7 @@ import {
   convertTerminal,
   encodeFrame,
   isWrite,
-  PROTOCOL_REVISION,
   type Request,
-  revisionOf,
   type SharedLimits,
   type Stage,
   Up,
@@ -23,8 +21,6 @@ const FRAME_BYTES = 1 << 20;
 /** A server that has said welcome. */
 export interface Peer {
   readonly storeId: string;
-  /** Of the protocol. */
-  readonly revision: number;
   readonly limits: SharedLimits;
   send(frame: Uint8Array): void;
 }
@@ -71,12 +67,6 @@ export class Outbox {
 
   /** `ageMs` is for a write that an earlier connection carried. Throws if it cannot be sent. */
   request(draft: Draft, ageMs: number | undefined): void {
-    if (this.peer.revision < PROTOCOL_REVISION && revisionOf(draft) > this.peer.revision) {
-      throw new SojournError(
-        'VERSION_MISMATCH',
-        'This server is too old for this call. Upgrade it.',
-      );
-    }
     const request = this.#withHandles(draft);
     const bytes = weigh(request);
     const { frameBytes } = this.peer.limits;
@@ -131,9 +121,6 @@ export class Outbox {
         return [draft[0], id, draft[2], draft[3], this.#visitor(draft[4], id), draft[5], draft[6]];
       case Up.ApplyTo:
       case Up.Update:
-        return [draft[0], id, draft[2], this.#visitor(draft[3], id)];
-      case Up.ApplyToMaps:
-      case Up.UpdateMaps:
         return [draft[0], id, draft[2], draft[3], this.#visitor(draft[4], id)];
       case Up.Query:
       case Up.Watch: {
@@ -154,13 +141,6 @@ export class Outbox {
   }
 
   #visitor({ captures, codes }: Packed, id: number): WireVisitor {
-    if (this.peer.revision < 2 && versionOfCaptures(captures) === EXTENDED_VERSION) {
-      throw new SojournError(
-        'VERSION_MISMATCH',
-        'This server is too old for a function that captures a library, or that passes on an ' +
-          'instance whose methods do not travel. Upgrade it, or declare plain data.',
-      );
-    }
     const visitor: WireVisitor = [captures];
     for (const code of codes) visitor.push(this.#codes.handleOf(code, id));
     return visitor;

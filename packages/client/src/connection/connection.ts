@@ -1,6 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
 import { invalid } from '@sojourn/serializer/arguments';
-import { type Hello, PROTOCOL_REVISION, PROTOCOL_VERSION, Up } from '@sojourn/serializer/protocol';
+import { type Hello, PROTOCOL_VERSION, Up } from '@sojourn/serializer/protocol';
 import { clock, HIDES_PARTIAL_FRAMES } from '#platform';
 import type { Loss, Peer } from '../calls/outbox.js';
 import { clientClosed } from '../calls/outcomes.js';
@@ -102,7 +102,6 @@ export class Connection {
       this.#client,
       this.#epoch,
       token,
-      PROTOCOL_REVISION,
       HIDES_PARTIAL_FRAMES,
     ];
     try {
@@ -148,9 +147,11 @@ export class Connection {
 
   #failed(error: SojournError, loss: Loss): void {
     this.#failures.push(error);
+    // While servers are upgraded one by one, another URL may speak this client's version.
+    const noneFits = this.#failures.every(({ code }) => code === 'VERSION_MISMATCH');
     if (isFinal(error, loss)) this.#end(error);
     else if (this.#failures.length < this.#settings.urls.length) this.#attempt();
-    else if (this.#opening || this.#closing) this.#end(summarize(this.#failures));
+    else if (this.#opening || this.#closing || noneFits) this.#end(summarize(this.#failures));
     else this.#pauseThenAttempt();
   }
 
@@ -181,7 +182,7 @@ export class Connection {
 }
 
 function isFinal({ code }: SojournError, loss: Loss): boolean {
-  return (code === 'UNAUTHORIZED' && loss !== 'temporary') || code === 'VERSION_MISMATCH';
+  return code === 'UNAUTHORIZED' && loss !== 'temporary';
 }
 
 /** Keeps the code that all the failures agree on, such as `OVERLOADED`. */

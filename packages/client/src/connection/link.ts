@@ -105,9 +105,9 @@ export class Link {
   #handle(message: ServerMessage): void {
     switch (message[0]) {
       case Down.Welcome: {
-        const [, , storeId, limits, revision = 1, user] = message;
+        const [, , storeId, limits, user] = message;
         const shared = Object.fromEntries(limits) as unknown as SharedLimits;
-        this.#open({ storeId, revision, limits: shared }, user);
+        this.#open({ storeId, limits: shared }, user);
         break;
       }
       case Down.Refused: {

@@ -7,6 +7,7 @@ export type {
   LogLevel,
   LogLine,
   MapCall,
+  MapsArgument,
   Payload,
   QueryRequest,
   Request,
@@ -26,9 +27,7 @@ export {
   Down,
   isOpenEnded,
   isWrite,
-  PROTOCOL_REVISION,
   PROTOCOL_VERSION,
-  revisionOf,
   Up,
 } from './messages.js';
 export { applyPatch, joinBytes, type PatchPiece } from './patch.js';

@@ -1,13 +1,11 @@
 import type { ErrorCode } from '../errors.js';
 import type { PatchPiece } from './patch.js';
 
-export const PROTOCOL_VERSION = 1;
-
 /**
- * Counts the additions within a version. Each side states its own in the handshake, and sends the
- * other no request and no error code of a later one. A side that states none is at 1.
+ * A client and a server speak exactly one version, so any change to a message makes a new one. The
+ * start of `Hello` and the form of `Refused` never change, since they report the mismatch.
  */
-export const PROTOCOL_REVISION = 2;
+export const PROTOCOL_VERSION = 2;
 
 /** Tags of the messages that a client sends. */
 export const Up = {
@@ -26,9 +24,8 @@ export const Up = {
   Has: 19,
   Size: 20,
   ApplyToKey: 21,
-  ApplyTo: 22,
   Query: 23,
-  ApplyToMaps: 24,
+  ApplyTo: 24,
   Ttl: 25,
   Indexes: 26,
   Set: 32,
@@ -36,8 +33,7 @@ export const Up = {
   Delete: 34,
   Clear: 35,
   UpdateKey: 36,
-  Update: 37,
-  UpdateMaps: 38,
+  Update: 38,
   SetIfAbsent: 39,
   SetKeepingTtl: 40,
   Expire: 41,
@@ -106,6 +102,9 @@ export type WireIndexRange = [
   lt: Uint8Array | null,
 ];
 
+/** What a transaction's visitor gets: its one map, an array of maps, or an object with these fields. */
+export type MapsArgument = 'one' | 'array' | readonly string[];
+
 /** `expiresAt` is in milliseconds since 1970, or 0 for never. */
 export type WireEntry = [key: string, value: Uint8Array, expiresAt: number];
 
@@ -146,7 +145,6 @@ export type Hello = [
   client: string,
   epoch: number,
   token: string | null,
-  revision?: number,
   wantsParts?: boolean,
 ];
 
@@ -183,7 +181,7 @@ export type MapCall<Visitor = WireVisitor> =
     ]
   | [tag: Up['SetKeepingTtl'], id: number, map: string, key: string, value: Uint8Array]
   | [tag: Up['Expire'], id: number, map: string, key: string, ttlMs: number]
-  | [tag: Up['SetMany'], id: number, map: string, entries: WireEntry[], ttlMs?: number]
+  | [tag: Up['SetMany'], id: number, map: string, entries: WireEntry[], ttlMs: number]
   | [tag: Up['ApplyToKey'], id: number, map: string, key: string, visitor: Visitor]
   | [
       tag: Up['UpdateKey'],
@@ -203,13 +201,11 @@ export type MapCall<Visitor = WireVisitor> =
       keys: string[],
       updater: Visitor | null,
     ]
-  | [tag: Up['ApplyTo'] | Up['Update'], id: number, map: string, visitor: Visitor]
-  // The visitor gets an object with a field for each of `names`, or with none an array.
   | [
-      tag: Up['ApplyToMaps'] | Up['UpdateMaps'],
+      tag: Up['ApplyTo'] | Up['Update'],
       id: number,
       maps: string[],
-      names: string[] | null,
+      argument: MapsArgument,
       visitor: Visitor,
     ];
 
@@ -249,8 +245,8 @@ export type Request<Visitor = WireVisitor> =
       unique: boolean,
       multi: boolean,
     ]
-  // Gets `Definitions` if it asks, `Entries` of the named maps or of all that may be read, then a `Result`.
-  | [tag: Up['Dump'], id: number, maps: string[] | null, withIndexes?: boolean];
+  // Gets `Definitions` and `Entries` of the named maps or of all that may be read, then a `Result`.
+  | [tag: Up['Dump'], id: number, maps: string[] | null];
 
 export type ClientMessage = Hello | Renew | Control | Request;
 
@@ -261,7 +257,6 @@ export type ServerMessage =
       version: number,
       storeId: string,
       limits: [string, number][],
-      revision?: number,
       user?: [sub: string, expiresInMs: number],
     ]
   // After `expired` a new token may be accepted, and after `unverified` the same one later.
@@ -289,33 +284,6 @@ export const CREDIT_WINDOW = 1 << 20;
 
 export function isWrite(tag: number): boolean {
   return tag >= Up.Set && tag < Up.Stream;
-}
-
-const FIRST_TERMINALS = /^(toArray|first|count|sum|average|min|max|groupBy|reduce|groupReduce)$/;
-
-/** The revision of the protocol that a request needs. An older server would ignore a later field. */
-export function revisionOf(request: Request<unknown>): number {
-  const isLater = (): boolean => {
-    switch (request[0]) {
-      case Up.SetMany:
-        return request[4] !== undefined;
-      case Up.UpdateKey:
-        return request[7] !== undefined;
-      case Up.Query:
-      case Up.Watch:
-        return request[3][4] !== undefined || !FIRST_TERMINALS.test(request[5][0]);
-      case Up.Stream:
-      case Up.Subscribe:
-        return request[3][4] !== undefined;
-      default: {
-        const [tag] = request;
-        return (
-          (tag > Up.Query && tag < Up.Set) || (tag > Up.Update && tag < Up.Stream) || tag > Up.Dump
-        );
-      }
-    }
-  };
-  return isLater() ? 2 : 1;
 }
 
 /** Whether a request counts against the `subscriptions` limit, and not against `callsInFlight`. */

@@ -13,12 +13,12 @@ function optional(check: Check): Check {
   return (value) => value === null || check(value);
 }
 
-const ADDED = new WeakSet<Check>();
+const OMISSIBLE = new WeakSet<Check>();
 
-/** For a last field that a later revision brought. */
-function added(check: Check): Check {
+/** For a last field that may be left out. */
+function omissible(check: Check): Check {
   const orAbsent: Check = (value) => value === undefined || check(value);
-  ADDED.add(orAbsent);
+  OMISSIBLE.add(orAbsent);
   return orAbsent;
 }
 
@@ -34,11 +34,11 @@ function list(check: Check): Check {
   return (value) => Array.isArray(value) && value.every(check);
 }
 
-/** Items past the known ones are ignored, so that a later version can add to a message. */
 function tuple(...checks: Check[]): Check {
-  const { length } = checks.filter((check) => !ADDED.has(check));
+  const { length } = checks.filter((check) => !OMISSIBLE.has(check));
   return (value) => {
-    if (!Array.isArray(value) || value.length < length) return false;
+    if (!Array.isArray(value) || value.length < length || value.length > checks.length)
+      return false;
     for (let index = 0; index < checks.length; index++) {
       if (!(checks[index] as Check)(value[index])) return false;
     }
@@ -65,9 +65,9 @@ const terminal = either(
   tuple(oneOf('groupReduce'), visitor, visitor, bytes),
 );
 const indexRange = tuple(text, optional(bytes), optional(bytes), optional(bytes));
-const range = tuple(optional(text), optional(text), optional(text), flag, added(indexRange));
+const range = tuple(optional(text), optional(text), optional(text), flag, omissible(indexRange));
 const pipeline = [count, text, range, list(stage)];
-const transaction = [count, list(text), optional(list(text)), visitor];
+const transaction = [count, list(text), either(oneOf('one', 'array'), list(text)), visitor];
 const entries = list(tuple(text, bytes, count));
 const error = tuple(oneOf(...ERROR_CODES), text, optional(bytes));
 const payload = optional(either(bytes, flag, count, list(optional(bytes)), list(text)));
@@ -81,7 +81,7 @@ function byTag<Name extends string>(
 }
 
 const CLIENT_SHAPES = byTag(Up, {
-  Hello: [count, text, count, optional(text)],
+  Hello: [count, text, count, optional(text), omissible(flag)],
   Ping: [],
   Define: [count, text, text, list(text)],
   Forget: [count],
@@ -96,10 +96,9 @@ const CLIENT_SHAPES = byTag(Up, {
   Has: [count, text, text],
   Size: [count, text],
   ApplyToKey: [count, text, text, visitor],
-  ApplyTo: [count, text, visitor],
   Query: [...pipeline, terminal],
   Set: [count, text, text, bytes, count],
-  SetMany: [count, text, entries, added(count)],
+  SetMany: [count, text, entries, count],
   Ttl: [count, text, text],
   SetIfAbsent: [count, text, text, bytes, count],
   SetKeepingTtl: [count, text, text, bytes],
@@ -117,20 +116,19 @@ const CLIENT_SHAPES = byTag(Up, {
     visitor,
     optional(bytes),
     optional(visitor),
-    added(tuple(count, flag)),
+    omissible(tuple(count, flag)),
   ],
-  Update: [count, text, visitor],
-  ApplyToMaps: transaction,
-  UpdateMaps: transaction,
+  ApplyTo: transaction,
+  Update: transaction,
   Stream: pipeline,
   Subscribe: [...pipeline, flag, optional(text)],
   Watch: [...pipeline, terminal],
-  Dump: [count, optional(list(text)), added(flag)],
+  Dump: [count, optional(list(text))],
 });
 
 const SERVER_SHAPES = byTag(Down, {
-  Welcome: [count, text, list(tuple(text, count)), added(anything), added(tuple(text, count))],
-  Refused: [error, added(text)],
+  Welcome: [count, text, list(tuple(text, count)), omissible(tuple(text, count))],
+  Refused: [error, omissible(text)],
   Renewed: [count, optional(text)],
   Pong: [],
   Part: [bytes, flag],

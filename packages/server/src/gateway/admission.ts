@@ -5,6 +5,7 @@ import { SojournError } from '@sojourn/serializer';
 import { holdsCode } from '@sojourn/serializer/internal';
 import {
   checkKey,
+  type MapsArgument,
   type Request,
   Up,
   type WireIndexRange,
@@ -75,7 +76,7 @@ export class Admission {
     this.#codes = codes;
     this.#maps = mapsOf(message);
     // Before the rights, whose check of each map may look at all the others.
-    if (message[0] === Up.ApplyToMaps || message[0] === Up.UpdateMaps)
+    if (message[0] === Up.ApplyTo || message[0] === Up.Update)
       this.#checkTransaction(message[2], message[3]);
     for (const map of this.#maps) checkKey(map, services.limits.keyBytes, "A map's name");
     for (const map of this.#maps) {
@@ -137,7 +138,7 @@ export class Admission {
         const entries = message[3].map(([key, value, expiresAt]) => {
           return { key: this.#key(key), value: this.#value(value), expiresAt };
         });
-        return { kind: 'setMany', map, entries, ttlMs: message[4] ?? 0 };
+        return { kind: 'setMany', map, entries, ttlMs: message[4] };
       }
       case Up.ApplyToKey: {
         const [, , , key, visitor] = message;
@@ -173,15 +174,9 @@ export class Admission {
       }
       case Up.ApplyTo:
       case Up.Update: {
-        const [tag, , , visitor] = message;
+        const [tag, , maps, argument, visitor] = message;
         const kind = tag === Up.Update ? 'update' : 'applyTo';
-        return { kind, maps: this.#maps, argument: 'one', visitor: this.#visitor(visitor) };
-      }
-      case Up.ApplyToMaps:
-      case Up.UpdateMaps: {
-        const [tag, , maps, names, visitor] = message;
-        const kind = tag === Up.UpdateMaps ? 'update' : 'applyTo';
-        return { kind, maps, argument: names ?? 'array', visitor: this.#visitor(visitor) };
+        return { kind, maps, argument, visitor: this.#visitor(visitor) };
       }
       case Up.Query:
       case Up.Watch: {
@@ -202,19 +197,20 @@ export class Admission {
         this.#rights.demand('', 'manage');
         const maps = message[2] && [...new Set(this.#maps)];
         if (maps && maps.length > limits.maps) throw tooLarge('The number of maps', 'maps', limits);
-        return { kind: 'dump', maps, withIndexes: message[3] ?? false };
+        return { kind: 'dump', maps };
       }
       default:
         return unreachable(message);
     }
   }
 
-  #checkTransaction(maps: readonly string[], names: readonly string[] | null): void {
+  #checkTransaction(maps: readonly string[], argument: MapsArgument): void {
     const { limits } = this.#services;
     if (maps.length > limits.transactionMaps) {
       throw tooLarge("The number of a transaction's maps", 'transactionMaps', limits);
     }
-    if (maps.length === 0 || (names !== null && names.length !== maps.length)) {
+    const wanted = argument === 'one' ? 1 : (argument === 'array' ? maps : argument).length;
+    if (maps.length === 0 || maps.length !== wanted) {
       throw new SojournError(
         'INVALID_ARGUMENT',
         'A transaction needs a map, and one name for each.',

@@ -5,10 +5,10 @@ import {
   Down,
   decodeFrame,
   type Hello,
-  PROTOCOL_REVISION,
   PROTOCOL_VERSION,
   type SharedLimits,
   Up,
+  type WireError,
 } from '@sojourn/serializer/protocol';
 import type { WebSocket } from 'ws';
 import { expected } from '../errors.js';
@@ -22,7 +22,6 @@ import { Outbox } from './outbox.js';
 import { faultOf } from './refusal.js';
 import { type Greeting, type Link, Session } from './session.js';
 import { TokenLife } from './token-life.js';
-import { toWireError } from './wire-error.js';
 
 const HELLO_MS = 10_000;
 /** Room for a JWT with many claims. */
@@ -73,7 +72,6 @@ export class Connection implements Link {
   #resting = false;
   /** Frames that arrived while an earlier one was still being taken in. Undefined if none is. */
   #backlog: Buffer[] | undefined;
-  #revision = 1;
   /** Whether a frame ended in the latest bytes. */
   #gotFrame = false;
   /** When to send the next `Pong` for a frame that is not whole yet. */
@@ -120,7 +118,7 @@ export class Connection implements Link {
   /** Called after the frames that ended in those bytes were received. */
   bytesArrived(): void {
     this.heard = true;
-    if (this.#gotFrame || this.#revision < 2 || this.session === undefined || this.#ending) {
+    if (this.#gotFrame || this.session === undefined || this.#ending) {
       this.#gotFrame = false;
       this.#progressAt = undefined;
       return;
@@ -245,7 +243,7 @@ export class Connection implements Link {
     const { monitor } = this.#host.services;
     const { code, message } = expected(thrown, monitor);
     monitor.errors.inc({ code });
-    const error = toWireError({ code, message, thrown: null }, this.#revision);
+    const error: WireError = [code, message, null];
     const fault = faultOf(thrown) ?? 'wrong';
     this.outbox.send(fault === 'wrong' ? [Down.Refused, error] : [Down.Refused, error, fault]);
     this.#end(CLOSE_REFUSED);
@@ -274,9 +272,8 @@ export class Connection implements Link {
     return this.#draining && isRequest ? undefined : session.receive(message);
   }
 
-  #greet([, , client, epoch, token, revision, wantsParts]: Hello): Promise<void> | undefined {
+  #greet([, , client, epoch, token, wantsParts]: Hello): Promise<void> | undefined {
     this.outbox.sendsParts = wantsParts === true;
-    this.#revision = typeof revision === 'number' ? revision : 1;
     if (!CLIENT_ID.test(client) || epoch >= 2 ** 32) {
       const rule =
         'A client id is 8 to 64 letters, digits, "-" or "_", and an epoch is below 2^32.';
@@ -292,18 +289,12 @@ export class Connection implements Link {
     const { signIn } = identity;
     // Whoever gave another user's client id must not get their receipts, or cut their connection.
     const client = signIn ? digestOf(signIn.claims.sub, ownId) : ownId;
-    const greeting = { client, epoch, revision: this.#revision };
+    const greeting = { client, epoch };
     const account = this.#host.admit(this, greeting, identity);
     clearTimeout(this.#timer);
     this.session = new Session(services, this, greeting, identity, account);
     const limits = Object.entries(sharedLimits(services.limits));
-    const welcome = [
-      Down.Welcome,
-      PROTOCOL_VERSION,
-      services.store.id,
-      limits,
-      PROTOCOL_REVISION,
-    ] as const;
+    const welcome = [Down.Welcome, PROTOCOL_VERSION, services.store.id, limits] as const;
     if (signIn === undefined) this.outbox.send([...welcome]);
     else {
       this.#tokenLife = new TokenLife(signIn, access, (refusal) => this.#refuse(refusal));
@@ -334,8 +325,9 @@ function checkVersion(message: unknown): void {
   if (!Array.isArray(message) || message[0] !== Up.Hello) return;
   const [, version] = message;
   if (typeof version !== 'number' || version === PROTOCOL_VERSION) return;
+  const older = version < PROTOCOL_VERSION ? "the client's package" : 'the server';
   throw new SojournError(
     'VERSION_MISMATCH',
-    `The client speaks protocol ${version}, and this server speaks ${PROTOCOL_VERSION}. Upgrade the older one.`,
+    `The client speaks protocol ${version}, and this server speaks ${PROTOCOL_VERSION}. Upgrade ${older}.`,
   );
 }

@@ -120,7 +120,7 @@ async function listIndexes(map: string, { services, caller }: HandlerContext): P
 }
 
 async function dump(
-  { maps: named, withIndexes }: Extract<OpenableRequest, { kind: 'dump' }>,
+  { maps: named }: Extract<OpenableRequest, { kind: 'dump' }>,
   context: HandlerContext,
   stream: OpenRequest,
 ): Promise<null> {
@@ -135,7 +135,7 @@ async function dump(
   try {
     const readable = [...snapshots.keys()].filter((map) => rights.mayRead(map));
     const maps = named ?? readable.sort(compareKeys);
-    for (const map of withIndexes ? maps : []) {
+    for (const map of maps) {
       const definitions = definitionsIn(snapshots.get(map)?.head.catalog);
       if (definitions.length > 0) stream.sendDefinitions(map, definitions);
       await stream.room();

@@ -23,21 +23,18 @@ export class OpenRequest implements ResponseStream {
   isAbandoned = false;
   readonly #caller: Caller;
   readonly #outbox: Outbox;
-  /** Of the client's protocol. */
-  readonly #revision: number;
   /** Made on demand: it costs a tenth of a short query. */
   #controller: AbortController | undefined;
   #owed = 0;
   #resume: (() => void) | undefined;
   readonly #wake = (): void => this.#resume?.();
 
-  constructor(id: number, tag: number, caller: Caller, outbox: Outbox, revision: number) {
+  constructor(id: number, tag: number, caller: Caller, outbox: Outbox) {
     this.id = id;
     this.tag = tag;
     this.quota = caller.quota;
     this.#caller = caller;
     this.#outbox = outbox;
-    this.#revision = revision;
   }
 
   get signal(): AbortSignal {
@@ -71,7 +68,7 @@ export class OpenRequest implements ResponseStream {
   }
 
   sendResult(result: Uint8Array, previous: Uint8Array | undefined): void {
-    const pieces = previous && this.#revision >= 2 ? diff(previous, result) : undefined;
+    const pieces = previous && diff(previous, result);
     // A patch costs as much as its result, or a slow listener would fall thousands of results behind.
     const cost = costOf([result]);
     if (pieces) this.#send([Down.Patch, this.id, cost, pieces], cost, patchBytes(pieces));

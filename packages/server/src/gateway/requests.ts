@@ -9,7 +9,6 @@ export type OpenableRequest =
   | {
       readonly kind: 'dump';
       readonly maps: readonly string[] | null;
-      readonly withIndexes: boolean;
     }
   | { readonly kind: 'indexes'; readonly map: string }
   | { readonly kind: 'createIndex'; readonly map: string; readonly options: IndexOptions }

@@ -24,7 +24,6 @@ export const RIGHTS: Readonly<Record<Request[0], readonly Right[]>> = {
   [Up.Size]: ['read'],
   [Up.ApplyToKey]: ['read'],
   [Up.ApplyTo]: ['read'],
-  [Up.ApplyToMaps]: ['read'],
   [Up.Query]: ['read'],
   [Up.Stream]: ['read'],
   [Up.Subscribe]: ['read'],
@@ -42,7 +41,6 @@ export const RIGHTS: Readonly<Record<Request[0], readonly Right[]>> = {
   [Up.ChangeEach]: ['read', 'write'],
   [Up.CreateIndex]: ['manage', 'read', 'write'],
   [Up.Update]: ['read', 'write'],
-  [Up.UpdateMaps]: ['read', 'write'],
 };
 
 /** What one connection may ask for. Each `demand` throws `FORBIDDEN` if it may not. */

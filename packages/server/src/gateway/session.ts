@@ -26,7 +26,6 @@ import { OpenRequest } from './open-request.js';
 import type { Outbox } from './outbox.js';
 import { type AdmittedRequest, isOpenable, type OpenableRequest } from './requests.js';
 import type { Rights } from './rights.js';
-import { toWireError } from './wire-error.js';
 
 const MAX_WARNINGS = 4096;
 
@@ -34,8 +33,6 @@ const MAX_WARNINGS = 4096;
 export interface Greeting {
   readonly client: string;
   readonly epoch: number;
-  /** Of the protocol. */
-  readonly revision: number;
 }
 
 export interface Link {
@@ -66,7 +63,6 @@ export class Session implements Caller {
   readonly #link: Link;
   readonly #rights: Rights;
   readonly #account: Account;
-  readonly #revision: number;
   readonly #codes: CodeTable;
   readonly #controller = new AbortController();
   readonly #open = new Map<number, OpenRequest>();
@@ -83,7 +79,6 @@ export class Session implements Caller {
   ) {
     this.client = greeting.client;
     this.epoch = greeting.epoch;
-    this.#revision = greeting.revision;
     this.#rights = identity.rights;
     this.signIn = identity.signIn;
     this.quota = account.quota;
@@ -248,7 +243,7 @@ export class Session implements Caller {
 
   async #run(tag: number, id: number, request: OpenableRequest): Promise<void> {
     const context = { services: this.#services, caller: this, rights: this.#rights };
-    const open = new OpenRequest(id, tag, this, this.#link.outbox, this.#revision);
+    const open = new OpenRequest(id, tag, this, this.#link.outbox);
     this.#open.set(id, open);
     this.#count(isOpenEnded(tag), 1);
     let answer: Answer;
@@ -259,7 +254,7 @@ export class Session implements Caller {
       answer = failed(expected(error, this.#services.monitor));
     }
     if (open.isAbandoned) return;
-    this.#reply(id, answer, tag);
+    this.#reply(id, answer);
     this.#retire(open);
   }
 
@@ -271,7 +266,7 @@ export class Session implements Caller {
     this.#link.relieved();
   }
 
-  #reply(id: number, { payload, error }: Answer, tag?: number): void {
+  #reply(id: number, { payload, error }: Answer): void {
     if (this.closed) return;
     const { outbox } = this.#link;
     if (error === null) {
@@ -280,7 +275,7 @@ export class Session implements Caller {
     }
     this.#services.monitor.errors.inc({ code: error.code });
     outbox.send(
-      [Down.Failure, id, toWireError(error, this.#revision, tag)],
+      [Down.Failure, id, [error.code, error.message, error.thrown]],
       error.message.length + (error.thrown?.length ?? 0),
     );
   }

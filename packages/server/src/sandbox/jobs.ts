@@ -1,7 +1,7 @@
 // What the server and the guest say to each other. `V` is the form of a visitor: the server puts a
 // `Visitor` in a job, and the guest finds a `VisitorRef` there.
 import type { ErrorCode } from '@sojourn/serializer';
-import type { LogLine } from '@sojourn/serializer/protocol';
+import type { LogLine, MapsArgument } from '@sojourn/serializer/protocol';
 import type { SumState } from './exact-sum.js';
 import type { Subject } from './rule-arguments.js';
 import type { Stage, Terminal } from './stages.js';
@@ -85,8 +85,7 @@ export const MISSING_KEY: Pick<Failure, 'code' | 'message'> = {
   message: 'The key is missing. Pass { initial } to updateKey to start from a value.',
 };
 
-/** What a transaction's visitor gets: its one map, an array of them, or an object with these names. */
-export type MapsArgument = 'one' | 'array' | readonly string[];
+export type { MapsArgument };
 
 export interface Updater<V = VisitorRef> {
   readonly visitor: V;

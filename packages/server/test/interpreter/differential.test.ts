@@ -128,9 +128,10 @@ test(`${CASES} calls give the same results, bytes and errors with and without th
         Up.SetMany,
         key,
         ['a', 'b'].map((name) => [name, entry(), 0]),
+        0,
       );
-      const tag = random(8) === 0 ? Up.ApplyToMaps : Up.UpdateMaps;
-      const done = request(tag, maps, null, visitor(fn, values.captures()));
+      const tag = random(8) === 0 ? Up.ApplyTo : Up.Update;
+      const done = request(tag, maps, 'array', visitor(fn, values.captures()));
       return [
         done,
         ...maps.flatMap((map) => [

@@ -1,4 +1,4 @@
-import { type Client, type IndexInfo, SojournError } from '@sojourn/client';
+import type { Client } from '@sojourn/client';
 import { putIndex } from '@sojourn/client/internal';
 import { validateCode } from '@sojourn/serializer/internal';
 import { quote } from '../../escape.js';
@@ -6,17 +6,6 @@ import { withBuildProgress } from '../commands/indexes.js';
 import { CommandError } from '../failure.js';
 import { counted } from '../units.js';
 import type { Tally } from './tally.js';
-
-/** A server that is too old to have indexes has none. */
-export function indexesOf(db: Client, map: string): Promise<IndexInfo[]> {
-  return db
-    .map(map)
-    .indexes()
-    .catch((error: unknown) => {
-      if (error instanceof SojournError && error.code === 'VERSION_MISMATCH') return [];
-      throw error;
-    });
-}
 
 /** Drops those that have the name of one in the backup. Other indexes stay, and are kept up. */
 export async function dropNamesakes(db: Client, map: string, { indexes }: Tally): Promise<void> {

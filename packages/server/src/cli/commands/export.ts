@@ -1,7 +1,6 @@
 import { dump } from '@sojourn/client/internal';
 import { escapeLine, quote } from '../../escape.js';
 import { type Block, encodeBackup } from '../backup/format.js';
-import { indexesOf } from '../backup/indexes.js';
 import { save } from '../backup/save.js';
 import { Tally } from '../backup/tally.js';
 import { type ClientOptions, withClient } from '../connection.js';
@@ -21,7 +20,7 @@ export async function exportMaps(
   await withClient(options, async (db) => {
     // A misspelt name would otherwise give a backup of nothing.
     for (const name of names ?? []) {
-      if ((await db.map(name).size()) > 0 || (await indexesOf(db, name)).length > 0) continue;
+      if ((await db.map(name).size()) > 0 || (await db.map(name).indexes()).length > 0) continue;
       throw new CommandError(`The map ${quote(name)} has no entries.`, Exit.NotFound);
     }
     async function* blocks(): AsyncGenerator<Block> {
