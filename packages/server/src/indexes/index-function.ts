@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { CheckedVisitor } from '../code/registry.js';
+import { spend, spendOnText } from '../interpreter/budget.js';
 import { UnbuiltRegExp } from '../interpreter/decoder.js';
 import { Lambda } from '../interpreter/evaluate/functions.js';
 import { KeyFunction } from '../interpreter/key-function.js';
@@ -13,7 +14,7 @@ import {
   type Term,
   textOf,
 } from '../interpreter/terms.js';
-import { type FunctionNode, nodesIn, type TreeNode } from '../interpreter/tree.js';
+import { childrenOf, type FunctionNode, type TreeNode } from '../interpreter/tree.js';
 import { bind, DESCRIBING, NamedExport } from '../interpreter/visitors.js';
 import type { Limits } from '../limits.js';
 
@@ -36,12 +37,12 @@ export class IndexFunction {
       const term = readTerm(bind(visitor));
       return someTerm(term, ({ kind }) => kind === 'unknown')
         ? undefined
-        : { term, text: textOf(term) };
+        : { term, text: textOf(term), givesArray: isOperation(coreOf(term), '[]') };
     });
     this.term = read?.term;
     const { root } = visitor.code.program;
-    const givesArray = read ? isOperation(coreOf(read.term), '[]') : false;
-    this.isCompound = !multi && (givesArray || (root.kind === 'function' && returnsArray(root)));
+    this.isCompound =
+      !multi && (read?.givesArray || (root.kind === 'function' && returnsArray(root)));
     const description =
       (read && !/#\d/.test(read.text) ? read.text : undefined) ??
       evaluateQuietly(limits, READ_STEPS, () => shapeOf(bind(visitor, DESCRIBING), [])) ??
@@ -56,12 +57,11 @@ function returnsArray({ body }: FunctionNode): boolean {
     node.kind === 'array' ||
     (node.kind === 'conditional' && [node.whenTrue, node.whenFalse].some(isArray)) ||
     (node.kind === 'logical' && node.operator === '&&' && isArray(node.right));
-  const nodes = nodesIn(body);
-  const inner = new Set(nodes.filter(({ kind }) => kind === 'function').flatMap(nodesIn));
-  return (
-    isArray(body) ||
-    nodes.some((node) => node.kind === 'return' && !inner.has(node) && isArray(node.value))
-  );
+  const returnsOne = (node: TreeNode): boolean =>
+    node.kind === 'return'
+      ? isArray(node.value)
+      : node.kind !== 'function' && childrenOf(node).some(returnsOne);
+  return isArray(body) || returnsOne(body);
 }
 
 /** Its tree, which has no names, with the value of each capture in its place. It throws if there is none. */
@@ -73,9 +73,11 @@ function shapeOf(helper: Lambda, callers: readonly Lambda[]): string {
     const isLiteral = value instanceof UnbuiltRegExp || value instanceof NamedExport;
     const text = isLiteral ? value.literal : textOf(constant(value));
     if (/^#\d+$/.test(text)) throw new TypeError('It is no data.');
+    spendOnText(text.length);
     return text;
   };
   return JSON.stringify(helper.node, (_, part) => {
+    spend(2);
     if (part?.kind === 'unsupported' && part.what === undefined)
       throw new TypeError('It hides code.');
     if (part?.kind === 'literal') return textOf(constant(part.value));

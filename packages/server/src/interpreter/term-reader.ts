@@ -26,6 +26,8 @@ const IMPURE_BUILT_INS = /^(console\.|Object\.assign$|Math\.random$)/;
 
 /** What can be told of a node without running it. */
 interface Outline {
+  /** Its number of nodes. */
+  readonly size: number;
   readonly variables: readonly number[];
   /** The variables that it may assign. */
   readonly assigned: readonly number[];
@@ -39,22 +41,35 @@ function variablesIn(nodes: readonly TreeNode[]): number[] {
   return [...new Set(nodes.flatMap((node) => (node.kind === 'variable' ? node.id : [])))];
 }
 
+function paidNodesIn(root: TreeNode): TreeNode[] {
+  const nodes = nodesIn(root);
+  spend(NODE_STEPS * nodes.length);
+  return nodes;
+}
+
+/** Each call pays for one pass over the node, such as an evaluation or a look at its variables. */
 function outlineOf(root: TreeNode): Outline {
   let outline = outlines.get(root);
   if (outline === undefined) {
-    const nodes = nodesIn(root);
-    spend(NODE_STEPS * nodes.length);
+    const nodes = paidNodesIn(root);
     const targets = nodes.flatMap((node) =>
-      'target' in node && node.kind !== 'declare' ? nodesIn(node.target) : [],
+      'target' in node && node.kind !== 'declare' ? paidNodesIn(node.target) : [],
     );
     outline = {
+      size: nodes.length,
       variables: variablesIn(nodes),
       assigned: variablesIn(targets),
       hidesCode: nodes.some((node) => node.kind === 'unsupported' && node.what === undefined),
     };
     outlines.set(root, outline);
   }
+  spend(outline.size);
   return outline;
+}
+
+function copyOf(locals: Activation['locals']): Activation['locals'] {
+  spend(4 * locals.size);
+  return new Map(locals);
 }
 
 function canChange(value: unknown): boolean {
@@ -94,8 +109,9 @@ class TermReader {
 
   #enter(node: FunctionNode, args: readonly Term[], outer: Activation): Term {
     const frame = newFrame(node.frameSize, outer.frame);
-    const scope = { ...outer, frame, locals: new Map(outer.locals) };
+    const scope = { ...outer, frame, locals: copyOf(outer.locals) };
     for (const slot of node.hoistedSlots) frame.slots[slot] = undefined;
+    spend(args.length);
     const firsts = [...args];
     const isBound = (param: Pattern, index: number): boolean =>
       this.#bind(param, args[index] ?? constant(undefined), scope, firsts);
@@ -111,11 +127,12 @@ class TermReader {
   }
 
   #bind(target: Pattern, value: Term, scope: Activation, firsts: Term[]): boolean {
+    spend(NODE_STEPS);
     if (value.kind === 'constant' && target.kind !== 'variable') {
       if (!this.#isConstant(target, scope)) return false;
       this.reliesOnObjects = true;
       linkPattern(target, true)(scope.frame, value.value);
-      for (const node of nodesIn(target)) {
+      for (const node of paidNodesIn(target)) {
         if (node.kind === 'variable' && node.depth === 0)
           scope.locals.set(node.id, constant(scope.frame.slots[node.slot]));
       }
@@ -177,8 +194,9 @@ class TermReader {
       }
       case 'if': {
         const branch = (taken: Statement | null) => (): Term => {
+          spend(scope.frame.slots.length);
           const frame = new Frame([...scope.frame.slots], scope.frame.outer);
-          const own = { ...scope, frame, locals: new Map(scope.locals) };
+          const own = { ...scope, frame, locals: copyOf(scope.locals) };
           return this.#run(taken ? [taken, ...rest] : rest, own);
         };
         return this.#choose(
@@ -304,6 +322,7 @@ class TermReader {
 
   /** Its parameters become arguments of their own. */
   #callback(node: FunctionNode, scope: Activation, helper?: Lambda): Term {
+    spend(node.params.length);
     const first = this.#nextArgument;
     const items = node.params.map((): Term => ({ kind: 'argument', index: this.#nextArgument++ }));
     const body = helper ? this.call(helper, items) : this.#enter(node, items, scope);

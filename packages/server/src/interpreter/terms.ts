@@ -1,6 +1,11 @@
 // A function as one expression over its arguments, with its captures filled in. Two functions that
 // compute the same thing in the same way have equal terms, however they are spelt.
+//
+// A variable's term is shared by all of its uses, so a term may unfold to a tree that is
+// exponentially larger than its function. Every walk therefore pays the run's budget for each part
+// that it reaches, as the functions here do, and no term may be walked outside a run.
 
+import { spend, spendOnText } from './budget.js';
 import { encode } from './stored-value.js';
 import { checkData, isObject } from './values.js';
 
@@ -60,7 +65,18 @@ export function isOperation(term: Term, ...operators: string[]): term is Operati
   return 'operator' in term && operators.includes(term.operator);
 }
 
+/** What a walk pays for each part of a term that it reaches. */
+export const TERM_STEPS = 4;
+const COPIED_CHARACTERS_A_STEP = 64;
+
+/** Pays for a text that was joined from the texts of terms. */
+export function joined(text: string): string {
+  spend(TERM_STEPS + text.length / COPIED_CHARACTERS_A_STEP);
+  return text;
+}
+
 export function subtermsOf(term: Term): readonly Term[] {
+  spend(TERM_STEPS);
   if (term.kind === 'link') return [term.object, term.key, ...(term.args ?? [])];
   if (term.kind === 'after') return [term.first, term.value];
   return 'operands' in term ? term.operands : [];
@@ -72,6 +88,7 @@ export function someTerm(term: Term, test: (part: Term) => boolean): boolean {
 
 /** The term that gives its value. */
 export function coreOf(term: Term): Term {
+  spend(1);
   if (term.kind === 'after') return coreOf(term.value);
   return isOperation(term, 'chain') ? coreOf(term.operands[0] as Term) : term;
 }
@@ -80,10 +97,13 @@ const NAME = /^[A-Za-z_$][\w$]*$/;
 let unnamed = 0;
 
 function textOfValue(value: unknown): string {
-  if (typeof value === 'string') return JSON.stringify(value);
+  if (typeof value === 'string') {
+    spendOnText(value.length);
+    return JSON.stringify(value);
+  }
   if (typeof value === 'bigint') return `${value}n`;
   if (!isObject(value)) return Object.is(value, -0) ? '(-0)' : `${value}`;
-  if (Array.isArray(value) && Object.keys(value).length + value.length === 0) return '[]';
+  if (Array.isArray(value) && value.length === 0 && Object.keys(value).length === 0) return '[]';
   try {
     checkData(value);
     return `#${Buffer.from(encode(value)).toString('base64')}`;
@@ -100,7 +120,11 @@ function textOfForm(operator: string, parts: string[]): string {
 }
 
 function print(term: Term, keepsAll: boolean): string {
-  const inner = (part: Term): string => (keepsAll ? print(part, true) : textOf(part));
+  return joined(join(term, keepsAll));
+}
+
+function join(term: Term, keepsAll: boolean): string {
+  const inner = (part: Term): string => (keepsAll ? print(part, true) : joined(textOf(part)));
   switch (term.kind) {
     case 'constant':
       return textOfValue(term.value);
@@ -145,7 +169,7 @@ function print(term: Term, keepsAll: boolean): string {
 
 /**
  * Equal for terms that give the same value if neither throws. It is JavaScript, unless it holds a
- * `#`. It leaves out what an `after` evaluates first, except in a callback. Only during a run.
+ * `#`. It leaves out what an `after` evaluates first, except in a callback.
  */
 export function textOf(term: Term): string {
   term.text ??= print(term, false);

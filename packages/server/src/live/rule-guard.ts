@@ -72,8 +72,9 @@ export function guardsOfRule(visibility: Visibility, limits: Limits): Guard[] | 
       guards.find((guard) => isOfUser(guard, visibility)) ?? guards.find(isSelective) ?? guards[0]
     );
   };
-  const guards = branchesOfRule(visibility, limits).map(bestOf);
-  return guards.every((guard) => guard !== undefined) ? guards : undefined;
+  const branches = branchesOfRule(visibility, limits);
+  const guards = evaluateQuietly(limits, GUARD_STEPS, () => branches.map(bestOf));
+  return guards?.every((guard) => guard !== undefined) ? guards : undefined;
 }
 
 function isOfUser({ tokens }: Guard, { rule }: Visibility): boolean {

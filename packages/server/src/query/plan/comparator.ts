@@ -7,6 +7,7 @@ import {
   isOperation,
   type Operation,
   someTerm,
+  TERM_STEPS,
   type Term,
   textOf,
 } from '../../interpreter/terms.js';
@@ -51,21 +52,25 @@ function uses(term: Term, index: number): boolean {
 }
 
 function ofFirst(term: Term): Term {
+  spend(TERM_STEPS);
   if (term.kind === 'argument') return term.index === 1 ? (ARGUMENTS[0] as Term) : term;
   if (term.kind === 'after')
-    return { ...term, first: ofFirst(term.first), value: ofFirst(term.value) };
+    return { kind: 'after', first: ofFirst(term.first), value: ofFirst(term.value) };
   if (term.kind === 'link')
     return {
-      ...term,
+      kind: 'link',
       object: ofFirst(term.object),
       key: ofFirst(term.key),
       args: term.args?.map(ofFirst),
+      optional: term.optional,
     };
-  return 'operands' in term ? { ...term, operands: term.operands.map(ofFirst) } : term;
+  if (!('operands' in term)) return term;
+  return { kind: term.kind, operator: term.operator, operands: term.operands.map(ofFirst) };
 }
 
 /** The parts that are compared with, or taken from, a part of the other element. */
 function comparedParts(term: Term): Term[] {
+  spend(TERM_STEPS);
   if (term.kind === 'after') return comparedParts(term.value);
   if (!('operands' in term)) return [];
   const [left, right] = term.operands;

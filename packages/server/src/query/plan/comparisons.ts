@@ -1,4 +1,5 @@
 // Reads one test as a comparison of a part of the entry with a constant.
+import { spend } from '../../interpreter/budget.js';
 import { coreOf, isOperation, type Term } from '../../interpreter/terms.js';
 import type { Test } from './conditions.js';
 
@@ -20,9 +21,11 @@ export type Comparison = { readonly subject: Term } & (
 /** What a search of this constant by this method looks through. */
 export function membersOf(collection: unknown, method: unknown): unknown[] | undefined {
   const hasKeys = method === 'has' && (collection instanceof Set || collection instanceof Map);
-  if (hasKeys) return collection.size <= MAX_MEMBERS ? [...collection.keys()] : undefined;
   const isList = method === 'includes' && Array.isArray(collection);
-  return isList && collection.length <= MAX_MEMBERS ? Array.from(collection) : undefined;
+  const size = hasKeys ? collection.size : isList ? collection.length : Number.POSITIVE_INFINITY;
+  if (size > MAX_MEMBERS) return undefined;
+  spend(size / 4);
+  return Array.from(hasKeys ? collection.keys() : (collection as unknown[]));
 }
 
 function ofInfix(
@@ -48,8 +51,9 @@ function ofInfix(
   };
 }
 
-/** Each way to read it, the most telling first. */
+/** Each way to read the test, the most telling first. Only during a run. */
 export function comparisonsOf({ term, holds }: Test): Comparison[] {
+  spend(10);
   if (holds === undefined) return [];
   const whole: Comparison = holds
     ? { kind: 'truthy', subject: term }

@@ -19,12 +19,21 @@ export function both(firsts: readonly Branch[], seconds: readonly Branch[]): Bra
   // Nothing can match, but what is evaluated first may still throw.
   if (seconds.length === 0) return firsts.filter(({ length }) => length > 0);
   if (firsts.length * seconds.length > MAX_BRANCHES) giveUp('budget');
-  spend(20 * firsts.length * seconds.length);
-  return firsts.flatMap((first) => seconds.map((second) => [...first, ...second]));
+  const joinTests = (first: Branch, second: Branch): Branch => {
+    spend(20 + first.length + second.length);
+    return [...first, ...second];
+  };
+  return firsts.flatMap((first) => seconds.map((second) => joinTests(first, second)));
+}
+
+function either(firsts: readonly Branch[], seconds: readonly Branch[]): Branch[] {
+  spend(firsts.length + seconds.length);
+  return [...firsts, ...seconds];
 }
 
 /** The ways in which the term can come out truthy or, with `holds` false, falsy. Only during a run. */
 export function branchesOf(term: Term, holds = true): Branch[] {
+  spend(20);
   if (term.kind === 'constant') return Boolean(term.value) === holds ? [[]] : [];
   if (term.kind === 'after')
     return both([[{ term: term.first, holds: undefined }]], branchesOf(term.value, holds));
@@ -37,13 +46,13 @@ export function branchesOf(term: Term, holds = true): Branch[] {
     return branchesOf(first, holds);
   if (operator === '&&' || operator === '||') {
     const [left, right] = [branchesOf(first, holds), branchesOf(second, holds)];
-    return (operator === '&&') === holds ? both(left, right) : [...left, ...right];
+    return (operator === '&&') === holds ? both(left, right) : either(left, right);
   }
   if (operator !== '?:') return [[{ term, holds }]];
   const [whenTrue, whenFalse] = [branchesOf(second, holds), branchesOf(third, holds)];
   // One side's alternatives cover the errors of the test, so a side that cannot match needs none.
   const viaTrue = whenTrue.length > 0 ? both(branchesOf(first, true), whenTrue) : [];
   if (whenFalse.length === 0 && whenTrue.length > 0) return viaTrue;
-  if (second.kind === 'constant' && whenTrue.length > 0) return [...viaTrue, ...whenFalse];
-  return [...viaTrue, ...both(branchesOf(first, false), whenFalse)];
+  if (second.kind === 'constant' && whenTrue.length > 0) return either(viaTrue, whenFalse);
+  return either(viaTrue, both(branchesOf(first, false), whenFalse));
 }

@@ -118,7 +118,6 @@ export class Match {
     let found: Interval[] | undefined;
     for (const test of this.#usableUpTo(part)) {
       if (test.part !== part || (found !== undefined && this.shape.multi)) continue;
-      spend((found?.length ?? 0) * test.intervals.length);
       found = found ? intersect(found, test.intervals) : test.intervals;
     }
     return found;
@@ -127,16 +126,17 @@ export class Match {
   /** Whether no entry can throw outside the `throws` intervals of the parts up to this one. */
   isQuietUpTo(part: number): boolean {
     const usable = this.#usableUpTo(part);
-    return this.#tests.every((test) => test.isSafe || usable.includes(test));
+    return this.#tests.every((test) => test.isSafe || usable.has(test));
   }
 
   /** A test counts only if each before it is safe, or has its errors covered under an earlier part. */
-  #usableUpTo(last: number): MatchedTest[] {
-    const usable: MatchedTest[] = [];
+  #usableUpTo(last: number): Set<MatchedTest> {
+    const usable = new Set<MatchedTest>();
     for (let part = 0; part <= last; part++) {
+      spend(this.#tests.length);
       for (const test of this.#tests) {
-        const isCovered = usable.includes(test);
-        if (test.part === part) usable.push(test);
+        const isCovered = usable.has(test);
+        if (test.part === part) usable.add(test);
         if (!test.isSafe && !isCovered) break;
       }
     }

@@ -1,5 +1,6 @@
 // The encoded values for which a comparison can be true, or can throw. Too many is no harm.
-import { isObject } from '../../interpreter/values.js';
+import { spend } from '../../interpreter/budget.js';
+import { comparable, isObject } from '../../interpreter/values.js';
 import { type Encoded, encodeIndexed, encodeText, Kind, PAST } from '../../ordering/token.js';
 import type { Comparison, Relation } from './comparisons.js';
 
@@ -26,11 +27,12 @@ export function throwing(interval: Interval): Interval {
 
 export function pointAt(value: unknown): Interval {
   // No part of an entry is a captured object, though both can be one built-in function.
-  const point = encodeIndexed(isObject(value) ? {} : value);
+  const point = encodeIndexed(isObject(value) ? {} : comparable(value));
   return { gte: point.text, lt: point.text + PAST, point };
 }
 
 export function intersect(firsts: readonly Interval[], seconds: readonly Interval[]): Interval[] {
+  spend(firsts.length * seconds.length);
   return firsts.flatMap((a) =>
     seconds.flatMap((b) => {
       const [gte, lt] = [(a.gte > b.gte ? a : b).gte, (a.lt < b.lt ? a : b).lt];
@@ -41,7 +43,7 @@ export function intersect(firsts: readonly Interval[], seconds: readonly Interva
 }
 
 function beside(bound: unknown, relation: Relation): Interval {
-  const { text } = encodeIndexed(bound);
+  const { text } = encodeIndexed(comparable(bound));
   const all = ofKinds(text.charAt(0));
   const edge = relation === '>' || relation === '<=' ? text + PAST : text;
   return relation.startsWith('>') ? { gte: edge, lt: all.lt } : { gte: all.gte, lt: edge };
@@ -56,7 +58,7 @@ function holdsFor(left: number, relation: Relation, right: number): boolean {
 function ofRelation(relation: Relation, value: unknown): Interval[] | undefined {
   if (isObject(value) && !(value instanceof Date)) return undefined;
   const isText = typeof value === 'string';
-  const number = Number(value);
+  const number = Number(comparable(value));
   const intervals = [
     isText ? beside(value, relation) : ofKinds(Kind.String),
     ofKinds(Kind.Array, Kind.Other),
@@ -92,7 +94,7 @@ export function intervalsOf(comparison: Comparison): Interval[] | undefined {
     case 'relation':
       return ofRelation(comparison.relation, comparison.value);
     case 'startsWith': {
-      const start = encodeText(comparison.value);
+      const start = encodeText(comparable(comparison.value));
       const others = [
         ofKinds(comparison.optional ? Kind.False : Kind.Undefined, Kind.Date),
         ofKinds(Kind.Array, Kind.Other),

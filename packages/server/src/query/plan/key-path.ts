@@ -1,5 +1,7 @@
 // Turns conditions on the key into ranges of keys.
 import { compareKeys } from '@sojourn/serializer/protocol';
+import { spend } from '../../interpreter/budget.js';
+import { comparable } from '../../interpreter/values.js';
 import { narrow, pastPrefix, type Range, withPrefix } from '../../ordering/key-range.js';
 import { type Comparison, comparisonsOf } from './comparisons.js';
 import type { Branch } from './conditions.js';
@@ -10,14 +12,17 @@ const HIGH_UNIT = /[\ud800-\uffff]/;
 
 function rangesOf(comparison: Comparison): Range[] | undefined {
   if (comparison.kind === 'among') {
+    spend(10 * comparison.values.length);
     const keys = comparison.values.filter(
-      (value) => typeof value === 'string' && value.isWellFormed(),
+      (value) => typeof value === 'string' && comparable(value).isWellFormed(),
     );
     return (keys as string[]).map((key) => ({ gte: key, lt: `${key}\0` }));
   }
-  const value = 'value' in comparison ? comparison.value : undefined;
+  const value = 'value' in comparison ? comparable(comparison.value) : undefined;
   if (typeof value !== 'string' || comparison.kind === 'includes') return undefined;
   if (comparison.kind !== 'relation') {
+    // No key has a lone surrogate, but one at the end may be the first half of a key's character.
+    if (/\p{Surrogate}./su.test(value)) return [];
     const cut = value.search(/\p{Surrogate}/u);
     return [withPrefix({}, cut === -1 ? value : value.slice(0, cut))];
   }
@@ -38,14 +43,16 @@ export function keyRangesOf(branch: Branch): Range[] | undefined {
     if (!test.isOfRule && !safety.isSafe(test.term)) break;
     const comparison = comparisonsOf(test).find(({ subject }) => isKey(subject));
     const own = comparison && rangesOf(comparison);
-    if (own !== undefined && (found === undefined || found.length * own.length <= 4096))
+    if (own !== undefined && (found === undefined || found.length * own.length <= 4096)) {
+      spend(10 * (found?.length ?? 0) * own.length);
       found = found?.flatMap((range) => own.map(({ gte, lt }) => narrow(range, gte, lt))) ?? own;
+    }
     safety.pass(test);
   }
   return found;
 }
 
-/** Their parts within `whole`, apart from each other and in its direction. */
+/** Clips the ranges to `whole`, merges overlaps, and sorts them in its direction. */
 export function unite(ranges: readonly Range[], whole: Range): Range[] {
   const parts = ranges
     .map(({ gte, lt }) => narrow(whole, gte || undefined, lt))

@@ -1,5 +1,6 @@
 // The ways in which a query could find its entries, from its functions alone.
 import type { Catalog, Index } from '../../indexes/catalog.js';
+import { stepsLeft } from '../../interpreter/budget.js';
 import { evaluateQuietly } from '../../interpreter/run.js';
 import { readTerm } from '../../interpreter/term-reader.js';
 import { UNKNOWN } from '../../interpreter/terms.js';
@@ -9,7 +10,7 @@ import type { TokenRange } from '../../ordering/index-range.js';
 import type { Range } from '../../ordering/key-range.js';
 import type { Query } from '../query.js';
 import { type Order, orderOf } from './comparator.js';
-import { type Branch, both, branchesOf } from './conditions.js';
+import { type Branch, both, branchesOf, type Test } from './conditions.js';
 import {
   type IndexShape,
   isMentioned,
@@ -24,7 +25,7 @@ import { branchesOfRule } from './rule-branches.js';
 import { looseTextOf } from './safety.js';
 
 export const PLAN_STEPS = 200_000;
-const UNREADABLE: Branch[] = [[{ term: UNKNOWN, holds: undefined }]];
+const UNREADABLE: Test = { term: UNKNOWN, holds: undefined };
 
 /** What a query's read rule and first stages ask of an entry. */
 export interface Reading {
@@ -59,8 +60,13 @@ export function readQuery(
   limits: Limits,
   now: number | null,
 ): Reading {
-  const quietly = <Result>(work: () => Result): Result | undefined =>
-    evaluateQuietly(limits, PLAN_STEPS, work, { now });
+  // All stages share one budget, so that a query of many costs no more to plan than one of few.
+  let steps = PLAN_STEPS;
+  const quietly = <Result>(work: () => Result): Result | undefined => {
+    const result = evaluateQuietly(limits, steps, work, { now });
+    steps = stepsLeft();
+    return result;
+  };
   let branches = branchesOfRule(visibility, limits);
   for (const [at, stage] of stages.entries()) {
     if (stage.kind === 'indexed') continue;
@@ -68,8 +74,7 @@ export function readQuery(
     if (stage.kind === 'filter') {
       branches =
         quietly(() => both(earlier, branchesOf(readTerm(bind(stage.visitor))))) ??
-        quietly(() => both(earlier, UNREADABLE)) ??
-        UNREADABLE;
+        earlier.map((tests) => (tests.at(-1) === UNREADABLE ? tests : [...tests, UNREADABLE]));
       continue;
     }
     const order =

@@ -2,6 +2,7 @@ import { evaluateQuietly } from '../../interpreter/run.js';
 import { someTerm } from '../../interpreter/terms.js';
 import type { Limits } from '../../limits.js';
 import type { Visibility } from '../../rules/visibility.js';
+import { comparisonsOf } from './comparisons.js';
 import { type Branch, branchesOf } from './conditions.js';
 
 const STEPS = 100_000;
@@ -14,6 +15,13 @@ function upToUnknown(branch: Branch): Branch {
   return branch.slice(0, end === -1 ? undefined : end).map((test) => ({ ...test, isOfRule: true }));
 }
 
+/** False for a comparison with a claim that the token lacks, or a search of an empty list. */
+function canPass(branch: Branch): boolean {
+  return !branch
+    .flatMap(comparisonsOf)
+    .some((comparison) => comparison.kind === 'among' && comparison.values.length === 0);
+}
+
 /** Every visible entry passes all the tests of one of these. */
 export function branchesOfRule(
   visibility: Visibility | undefined,
@@ -23,7 +31,7 @@ export function branchesOfRule(
   if (visibility === undefined || term === undefined) return ANY_ENTRY;
   const branches =
     known.get(visibility) ??
-    evaluateQuietly(limits, STEPS, () => branchesOf(term).map(upToUnknown)) ??
+    evaluateQuietly(limits, STEPS, () => branchesOf(term).map(upToUnknown).filter(canPass)) ??
     ANY_ENTRY;
   known.set(visibility, branches);
   return branches;

@@ -3,6 +3,7 @@ import { spend } from '../../interpreter/budget.js';
 import {
   coreOf,
   isOperation,
+  joined,
   type Link,
   someTerm,
   subtermsOf,
@@ -31,14 +32,14 @@ function pathOf(term: Term): { root: Term; links: Link[] } {
   const links: Link[] = [];
   let root = coreOf(term);
   while (root.kind === 'link') {
-    links.unshift(root);
+    links.push(root);
     const { object, optional } = root;
     // In `(a?.b).c` the chain ends early, so the last step is no part of it.
-    const endsChain = object.kind !== 'link' && !optional && textOf(object).includes('?.');
+    const endsChain = object.kind !== 'link' && !optional && joined(textOf(object)).includes('?.');
     root = coreOf(object);
     if (endsChain) break;
   }
-  return { root, links };
+  return { root, links: links.reverse() };
 }
 
 /** The same with and without `?.`: two such terms agree wherever one of them gives a value. */
@@ -47,8 +48,8 @@ export function looseTextOf(term: Term): string {
   const { root, links } = pathOf(term);
   let text = `(${textOf(root)})`;
   for (const { key, args } of links)
-    text += `[${textOf(key)}]${args ? `(${args.map(textOf)})` : ''}`;
-  term.looseText = text;
+    text += `[${textOf(key)}]${args ? `(${args.map((arg) => joined(textOf(arg)))})` : ''}`;
+  term.looseText = joined(text);
   return text;
 }
 
