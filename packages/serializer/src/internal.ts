@@ -5,11 +5,19 @@ export { manifestOf } from './captures/manifest.js';
 export type { Packed } from './captures/pack.js';
 export { type ErrorClasses, restoreErrorClasses } from './captures/thrown.js';
 export type { Linker } from './captures/unpack.js';
-export { CaptureDecoder } from './captures/unpack.js';
+export { CaptureDecoder, unpackCaptures } from './captures/unpack.js';
 export { type ValueLimits, WIDEST_LIMITS } from './limits.js';
 export { decodeValue, encodeValue, packVisitor } from './send.js';
 export { validateCode } from './source/code.js';
-export { childrenOf as syntaxChildrenOf } from './source/tree.js';
+export { parseCode } from './source/parse.js';
+export { print as printCode } from './source/print.js';
+export { localVariables } from './source/scope.js';
+export {
+  childrenOf as syntaxChildrenOf,
+  type FunctionTree,
+  keyName,
+  rewrite as rewriteSyntax,
+} from './source/tree.js';
 export { Encoder } from './values/encoder.js';
 export { codesIn, holdsCode } from './values/envelope.js';
 export type { Code } from './values/format.js';

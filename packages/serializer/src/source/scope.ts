@@ -1,4 +1,4 @@
-import { analyze } from 'eslint-scope';
+import { analyze, type ScopeManager } from 'eslint-scope';
 import type { Node, Program } from 'estree';
 import { childrenOf, type FunctionTree } from './tree.js';
 
@@ -45,13 +45,27 @@ function declares(scope: Scope | null, name: string): boolean {
   return scope !== null && (scope.set.has(name) || declares(scope.upper, name));
 }
 
-export function analyzeScope(tree: FunctionTree): Scoping {
+function scopesOf(tree: FunctionTree): ScopeManager {
   const program: Program = {
     type: 'Program',
     sourceType: 'module',
     body: [{ type: 'ExpressionStatement', expression: tree }],
   };
-  const manager = analyze(program, { ecmaVersion: 2024, sourceType: 'module', ignoreEval: true });
+  return analyze(program, { ecmaVersion: 2024, sourceType: 'module', ignoreEval: true });
+}
+
+/** For each identifier that names a local variable: all the identifiers that name that variable. */
+export function localVariables(tree: FunctionTree): Map<Node, readonly Node[]> {
+  const variables = new Map<Node, readonly Node[]>();
+  for (const { identifiers, references } of scopesOf(tree).scopes.flatMap((s) => s.variables)) {
+    const all = [...new Set([...identifiers, ...references.map((use) => use.identifier as Node)])];
+    for (const identifier of all) variables.set(identifier, all);
+  }
+  return variables;
+}
+
+export function analyzeScope(tree: FunctionTree): Scoping {
+  const manager = scopesOf(tree);
   const outer = inContext([tree]);
   const outside = new Map<Node, Outside>();
 

@@ -2,9 +2,6 @@ import { createHash } from 'node:crypto';
 import { encodeValue } from '@sojourn/serializer/internal';
 import type { User } from './types.js';
 
-/** These change with each token even when the user's rights stay the same. The last three are Entra's. */
-const VOLATILE = ['exp', 'iat', 'nbf', 'jti', 'nonce', 'at_hash', 'c_hash', 'uti', 'aio', 'rh'];
-
 export function digestOf(...parts: (string | Uint8Array)[]): string {
   const hash = createHash('sha256');
   for (const part of parts) hash.update(`${part.length} `).update(part);
@@ -26,10 +23,9 @@ export class Claims {
     this.#fields = fields;
   }
 
-  /** Without the volatile ones that this code does not mention. */
-  relevantTo(source: string): string {
-    const isRelevant = ([name]: [string, unknown]): boolean =>
-      !VOLATILE.includes(name) || new RegExp(`\\b${name}\\b`).test(source);
-    return JSON.stringify(Object.entries(this.#fields).filter(isRelevant));
+  /** As text: `sub`, and the claims whose names pass the test. */
+  select(isWanted: (name: string) => boolean): string {
+    const fields = Object.entries(this.#fields);
+    return JSON.stringify(fields.filter(([name]) => name === 'sub' || isWanted(name)));
   }
 }

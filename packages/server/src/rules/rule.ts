@@ -9,6 +9,9 @@ import { mayCatch } from '../interpreter/tree.js';
 import { isInterpretable, obstacleOf } from '../interpreter/visitors.js';
 import { Visitor } from '../sandbox/visitor.js';
 import type { Services } from '../services.js';
+import { ClaimFlow } from './claim-flow.js';
+import { findClaimUse } from './claim-use.js';
+import { guardClaims } from './missing-claims.js';
 
 const ANALYSIS_STEPS = 200_000;
 /** A rule that fails on one entry often fails on a million. */
@@ -29,6 +32,7 @@ export class Rule {
   readonly mayCatch: boolean;
   /** The only fields of a value that it can tell of. Undefined if it may see all. */
   readonly fields: readonly string[] | undefined;
+  readonly usesClaim: (name: string) => boolean;
   readonly #name: string;
   readonly #services: Services;
   #loggedAt = Number.NEGATIVE_INFINITY;
@@ -37,7 +41,8 @@ export class Rule {
     this.kind = kind;
     this.#services = services;
     this.#name = `rules[${JSON.stringify(pattern)}].${kind}`;
-    const visitor = this.#compile(fn);
+    const { visitor, usesClaim } = this.#compile(fn);
+    this.usesClaim = usesClaim;
     this.visitor = visitor;
     this.isInterpretable = services.interprets && isInterpretable(visitor);
     this.mayCatch = visitor.codes.some(({ program }) => mayCatch(program));
@@ -70,14 +75,17 @@ export class Rule {
       this.#services.monitor.log.debug({ rule: this.#name, ...occasion, text }, 'a rule printed');
   }
 
-  #compile(fn: unknown): CheckedVisitor {
+  #compile(fn: unknown): Pick<Rule, 'visitor' | 'usesClaim'> {
     const { code, limits } = this.#services;
     let visitor: CheckedVisitor;
+    let usesClaim: Rule['usesClaim'];
     try {
       const { codes, captures } = packVisitor(fn, undefined, limits);
       code.libraries.check(captures);
+      const flow = new ClaimFlow(codes, captures, this.kind === 'read' ? 2 : 1);
+      usesClaim = findClaimUse(flow);
       visitor = new Visitor(
-        codes.map((text) => code.admitOwn(text)),
+        guardClaims(flow).map((text) => code.admitOwn(text)),
         captures && new Uint8Array(captures),
       );
     } catch (cause) {
@@ -90,7 +98,7 @@ export class Rule {
       throw new SojournError(cause.code, message, { cause });
     }
     const impurity = visitor.codes.map(({ program }) => findAnyImpurity(program)).find(Boolean);
-    if (this.kind === 'write' || impurity === undefined) return visitor;
+    if (this.kind === 'write' || impurity === undefined) return { visitor, usesClaim };
     throw new SojournError(
       'INVALID_ARGUMENT',
       `The rule ${this.#name} uses ${impurity}, so an entry could come or go with no write, which ` +

@@ -39,7 +39,7 @@ export class Visibility {
     const source = visitor.codes.map((code) => code.source).join('\n');
     const id =
       read?.text === undefined
-        ? digestOf(source, visitor.captures ?? '', claims.relevantTo(source))
+        ? digestOf(source, visitor.captures ?? '', claims.select(rule.usesClaim))
         : digestOf(read.text);
     return new Visibility(id, new BoundRule(rule, claims, map), read?.term);
   }
