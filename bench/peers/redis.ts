@@ -68,8 +68,6 @@ export async function startRedis(): Promise<RedisPeer | undefined> {
   if (spawnSync('redis-server', ['--version']).status !== 0)
     return skipped('Redis', 'redis-server');
   const server = await RedisProcess.start({
-    appendonly: 'yes',
-    appendfsync: 'always',
     'busy-reply-threshold': 120_000,
     // A rewrite would run on into another store's turn.
     'auto-aof-rewrite-percentage': 0,

@@ -11,10 +11,7 @@ interface Order {
 requireRedis();
 process.on('SIGINT', () => process.exit(130));
 console.log('Starting a Redis Cluster of three primaries and three replicas...');
-const cluster = await startCluster({
-  replicated: true,
-  settings: { appendonly: 'yes', appendfsync: 'always' },
-});
+const cluster = await startCluster({ replicated: true });
 
 // The servers know nothing of each other. They share only the store.
 const options = { port: 0, store: cluster.url, logLevel: 'silent' } as const;

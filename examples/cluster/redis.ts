@@ -64,6 +64,8 @@ export class RedisProcess {
       port,
       bind: '127.0.0.1',
       save: '',
+      appendonly: 'yes',
+      appendfsync: 'always',
       'repl-diskless-sync-delay': 0,
       ...settings,
     };

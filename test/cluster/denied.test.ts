@@ -9,7 +9,6 @@ import {
   openWarned,
   outcomeOf,
   ownRedis,
-  SAFE,
   shared,
   useEveryNode,
 } from './support.js';
@@ -50,7 +49,7 @@ test('a Redis without HELLO and AUTH does not get the password into a message', 
 test.each([{ 'rename-command WAIT': '' }, { 'user default on nopass ~* &* +@all': '-wait' }])(
   'with %j, a primary with a replica is written only if the address accepts the risk',
   async (settings) => {
-    const primary = await ownRedis({ ...SAFE, ...settings });
+    const primary = await ownRedis(settings);
     const { store, warnings } = await openWarned(primary.url);
     expect(warnings).toEqual([expect.stringMatching(/does not allow WAIT.*replicas=ignore/)]);
     const writer = new Writer(store);
@@ -82,7 +81,7 @@ test('a write whose WAIT is denied stays unknown, and the next is refused', asyn
 });
 
 describe('a cluster without replicas', () => {
-  const cluster = shared(() => startCluster({ settings: SAFE }));
+  const cluster = shared(() => startCluster());
   const urlWith = (...rules: string[]) => addUser(cluster().url, cluster().primaries, ...rules);
 
   test.each(['-cluster|myid -cluster|replicas -cluster|info', '-cluster|nodes +cluster|replicas'])(

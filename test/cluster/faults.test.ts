@@ -75,7 +75,7 @@ test("a stranger's key in the way fails a commit before its first write", async 
 });
 
 test('the store recovers by itself when Redis restarts', async () => {
-  const redis = await ownRedis({ appendonly: 'yes', appendfsync: 'always' });
+  const redis = await ownRedis();
   const store = await open(redis.url);
   const writer = new Writer(store);
   await writer.write([['a', '1']], { receipts: [receipt('c', 1)] });

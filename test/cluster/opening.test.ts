@@ -2,18 +2,46 @@ import { expect, test } from 'vitest';
 import { freePort } from '../../examples/cluster/redis.js';
 import { scanAll, Writer } from '../../packages/server/test/store/model.js';
 import { open, refusalOf } from '../../packages/server/test/store/places.js';
-import { addUser, eventually, openWarned, ownRedis, SAFE } from './support.js';
+import { addUser, eventually, openWarned, ownRedis } from './support.js';
 
 test.each([
-  [SAFE, []],
-  [{ ...SAFE, appendfsync: 'everysec' }, ['appendfsync']],
-  [{ ...SAFE, 'no-appendfsync-on-rewrite': 'yes' }, ['Set no-appendfsync-on-rewrite to no']],
-  [{ ...SAFE, 'rename-command CONFIG': '' }, ['cannot tell']],
-  [{ ...SAFE, 'maxmemory-policy': 'allkeys-lru' }, []],
-  [{ maxmemory: '1gb', 'maxmemory-policy': 'volatile-lru' }, ['noeviction', 'appendonly']],
-])('warns of settings that lose data: %j', async (settings, words) => {
+  [{ appendonly: 'no' }, 'appendonly to yes'],
+  [{ appendfsync: 'everysec' }, 'appendfsync to always'],
+  [{ 'no-appendfsync-on-rewrite': 'yes' }, 'no-appendfsync-on-rewrite to no'],
+  [{ maxmemory: '1gb', 'maxmemory-policy': 'allkeys-lru' }, 'maxmemory-policy to noeviction'],
+])(
+  'refuses settings that lose data, unless the address accepts that: %j',
+  async (settings, fix) => {
+    const redis = await ownRedis(settings);
+    expect(await refusalOf(redis.url)).toMatch(
+      new RegExp(`^STORE_UNAVAILABLE.*Set ${fix}.*durability=ignore`),
+    );
+    expect(await redis.call('dbsize')).toBe(0);
+    const { warnings } = await openWarned(`${redis.url}?durability=ignore`);
+    expect(warnings).toEqual([expect.stringContaining(fix)]);
+  },
+);
+
+test.each([
+  [{}, []],
+  [{ 'rename-command CONFIG': '' }, ['cannot tell']],
+  [{ 'maxmemory-policy': 'allkeys-lru' }, []],
+])('starts where it sees no such setting: %j', async (settings, words) => {
   const { warnings } = await openWarned((await ownRedis(settings)).url);
   expect(warnings).toEqual(words.map((word) => expect.stringContaining(word)));
+});
+
+test('takes no write from a node that comes back with such a setting', async () => {
+  const redis = await ownRedis();
+  const store = await open(redis.url);
+  await redis.call('config', 'set', 'appendfsync', 'everysec');
+  await redis.call('client', 'kill', 'type', 'normal');
+  await eventually(() => new Writer(store).write([]).catch(({ message }) => message)).toMatch(
+    /appendfsync to always/,
+  );
+  expect(await store.health()).toBe('unavailable');
+  await redis.call('config', 'set', 'appendfsync', 'always');
+  await eventually(() => store.health()).toBe('ready');
 });
 
 test('takes a password and a database, and never repeats the password', async () => {
@@ -29,7 +57,7 @@ test('takes a password and a database, and never repeats the password', async ()
 });
 
 test('works with the documented ACL, and refuses one that would cut a commit short', async () => {
-  const redis = await ownRedis({ ...SAFE, appendfsync: 'everysec' });
+  const redis = await ownRedis({ appendfsync: 'everysec' });
   const url = await addUser(redis.url, [redis]);
   const { store, warnings } = await openWarned(url);
   expect(warnings).toEqual([
@@ -38,9 +66,9 @@ test('works with the documented ACL, and refuses one that would cut a commit sho
   const model = await new Writer(store).write([['a', '1', 5]]);
   expect(await scanAll(await store.snapshot('map'))).toEqual(model.rows());
   expect(await store.health()).toBe('ready');
-  expect((await openWarned(await addUser(redis.url, [redis], '+config|get'))).warnings).toEqual([
-    expect.stringContaining('Set appendfsync to always'),
-  ]);
+  expect(await refusalOf(await addUser(redis.url, [redis], '+config|get'))).toMatch(
+    /Set appendfsync to always/,
+  );
   expect(await refusalOf(await addUser(redis.url, [redis], '-zrem'))).toMatch(
     /^STORE_UNAVAILABLE.*forbids this user ZREM/,
   );
@@ -50,7 +78,7 @@ test.each([
   { 'user default on nopass ~* resetchannels': '+@all' },
   { 'rename-command SSUBSCRIBE': '' },
 ])('follows by polling, and says so, with %j', async (settings) => {
-  const redis = await ownRedis({ ...SAFE, ...settings });
+  const redis = await ownRedis(settings);
   const { store, warnings } = await openWarned(redis.url);
   let calls = 0;
   store.follow('map', () => calls++);

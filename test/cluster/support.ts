@@ -5,8 +5,6 @@ import { homeKeyspace } from '../../packages/server/src/store/redis/layout.js';
 import { commitTo, Model, readMap } from '../../packages/server/test/store/model.js';
 import { open } from '../../packages/server/test/store/places.js';
 
-export const SAFE = { appendonly: 'yes', appendfsync: 'always' };
-
 export const newPrefix = () => randomUUID();
 
 export const eventually = <T>(look: () => T) => expect.poll(look, { timeout: 30_000 });

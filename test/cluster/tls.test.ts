@@ -6,15 +6,7 @@ import { freePort, type RedisProcess, startCluster } from '../../examples/cluste
 import { Writer } from '../../packages/server/test/store/model.js';
 import { open, refusalOf, temporaryFolder } from '../../packages/server/test/store/places.js';
 import { hasOpenSsl, type Identity, makeCertificates } from './certificates.js';
-import {
-  eventually,
-  migrate,
-  openWarned,
-  ownRedis,
-  SAFE,
-  shared,
-  useEveryNode,
-} from './support.js';
+import { eventually, migrate, openWarned, ownRedis, shared, useEveryNode } from './support.js';
 
 test.each([
   ['redis://localhost?ca=a.pem', 'does not use TLS'],
@@ -36,7 +28,6 @@ describe.skipIf(!hasOpenSsl)('over TLS', () => {
 
   /** The plain port stays open, for the test's own commands. */
   const tlsSettings = async () => ({
-    ...SAFE,
     'tls-port': await freePort(),
     'tls-ca-cert-file': files().ca,
     'tls-cert-file': files().named.cert,

@@ -147,8 +147,8 @@ test.each([
   ['as long', 2],
   ['longer', 3],
 ])('a rewind to a history that is %s resets subscribers and caches', async (_name, writes) => {
-  const redis = await ownRedis();
-  const { a, b } = await start(redis.url);
+  const redis = await ownRedis({ appendonly: 'no' });
+  const { a, b } = await start(`${redis.url}?durability=ignore`);
   await a.set('kept', 1);
   await redis.call('save');
   const view = await mirror(b.query());

@@ -8,7 +8,7 @@ export default defineConfig({
       'test/cluster/*.test.ts',
       'packages/client/test/{across-maps,everyday,maps,paging,queries,transactions,subscriptions,reconnection}.test.ts',
       'packages/server/test/faults.test.ts',
-      'packages/server/test/rules/{rules,two-worlds}.test.ts',
+      'packages/server/test/rules/{cursors,rules,two-worlds}.test.ts',
       'packages/server/test/indexes/*.test.ts',
     ],
     exclude: [],

@@ -46,7 +46,11 @@ export interface Limits {
   connections: number;
   /** Connections of one signed-in user. */
   userConnections: number;
-  /** Maps that hold entries or indexes. */
+  /** What one signed-in user may write in `receiptMs`: keys, values, and the results of writes. */
+  userWriteBytes: number;
+  /** New maps that one signed-in user may make in a day. */
+  userMaps: number;
+  /** Maps that hold entries or indexes. Signed-in users leave the last tenth to the back end. */
   maps: number;
   /** Indexes of one map. No more than 254 are possible. */
   indexes: number;
@@ -88,6 +92,8 @@ export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
   stages: 64,
   connections: 4096,
   userConnections: 64,
+  userWriteBytes: 128 * MiB,
+  userMaps: 256,
   maps: 10_000,
   indexes: 32,
   indexBytes: 64 * KiB,

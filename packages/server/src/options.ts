@@ -1,4 +1,3 @@
-import { BlockList, isIP } from 'node:net';
 import {
   checkSetting,
   either,
@@ -13,11 +12,9 @@ import {
   table,
   whole,
 } from '@sojourn/serializer/arguments';
+import { isLoopback, refuseExposure } from './exposure.js';
 import { DEFAULT_LIMITS, type Limits } from './limits.js';
 import type { MapRules, TypedMapRules } from './rules/types.js';
-
-/** RFC 7518 asks for a secret as long as the hash. */
-export const MIN_SECRET_BYTES = 32;
 
 export type LogLevel = 'silent' | 'error' | 'warn' | 'info' | 'debug';
 export type LogFormat = 'json' | 'pretty';
@@ -49,15 +46,19 @@ export interface Token {
   limits?: AccountLimits | undefined;
 }
 
+type ClaimValue = string | number | boolean;
+
 /** How the JWTs of signed-in users are verified: with a shared secret, or with a provider's keys. */
 export type Auth = (
   | { secret: string; jwksUrl?: undefined }
   | { jwksUrl: string; secret?: undefined }
 ) & {
-  /** What the claim `iss` must be. */
-  issuer?: string | undefined;
-  /** What the claim `aud` must hold, or one of these. */
+  /** What the claim `iss` must be, or one of these. Required with `jwksUrl`. */
+  issuer?: string | readonly string[] | undefined;
+  /** What the claim `aud` must hold, or one of these. Without it, a token must have no `aud`. */
   audience?: string | readonly string[] | undefined;
+  /** What other claims must be or hold, or one of a list. With `jwksUrl`, this or `audience` is required. */
+  claims?: Readonly<Record<string, ClaimValue | readonly ClaimValue[]>> | undefined;
   /** Lets them send functions that only the sandbox can run. */
   anyCode?: boolean | undefined;
 };
@@ -79,8 +80,10 @@ export interface ServerOptions {
   auth?: Auth | undefined;
   /** What signed-in users may do, by a map's name or a pattern with `*`. Nothing else is allowed. */
   rules?: Readonly<Record<string, MapRules | TypedMapRules>> | undefined;
-  /** Allows a `host` beyond loopback with no tokens. */
+  /** Allows a `host` beyond loopback, or the origin `*`, with no tokens. */
   allowAnonymous?: boolean | undefined;
+  /** Allows tokens on a `host` beyond loopback with no `tls`, as behind a proxy that ends TLS. */
+  allowPlaintext?: boolean | undefined;
   /** The web origins whose pages may connect, or `*`. */
   allowedOrigins?: readonly string[] | undefined;
   /** In PEM. */
@@ -148,12 +151,17 @@ const SECRET: Rule = [
   "a shared secret. For a public key, give the provider's jwksUrl",
   (value) => typeof value === 'string' && value !== '' && !value.includes('-----BEGIN'),
 ];
+const CLAIM_VALUE: Rule = [
+  'a string that is not empty, a number or a boolean',
+  (value) => NAME[1](value) || typeof value === 'number' || typeof value === 'boolean',
+];
 const AUTH = record(
   {
     secret: SECRET,
     jwksUrl: JWKS_URL,
-    issuer: NAME,
+    issuer: either(NAME, list(NAME)),
     audience: either(NAME, list(NAME)),
+    claims: table(either(CLAIM_VALUE, list(CLAIM_VALUE))),
     anyCode: FLAG,
   },
   { alternatives: ['secret', 'jwksUrl', 'The flags are --jwt-secret and --jwks-url.'] },
@@ -187,6 +195,7 @@ const OPTION_RULES: Record<keyof ServerOptions, Rule> = {
   auth: AUTH,
   rules: table(record({ read: FUNCTION, write: FUNCTION })),
   allowAnonymous: FLAG,
+  allowPlaintext: FLAG,
   allowedOrigins: list(ORIGIN),
   tls: record({ cert: NAME, key: NAME }, { required: ['cert', 'key'] }),
   recordCode: NAME,
@@ -200,34 +209,9 @@ const OPTION_RULES: Record<keyof ServerOptions, Rule> = {
   limits: record(Object.fromEntries(limitRules)),
 };
 
-function isLoopback(host: string): boolean {
-  const loopback = new BlockList();
-  loopback.addSubnet('127.0.0.0', 8);
-  loopback.addAddress('::1', 'ipv6');
-  const family = isIP(host);
-  return (
-    host === 'localhost' || (family !== 0 && loopback.check(host, family === 6 ? 'ipv6' : 'ipv4'))
-  );
-}
-
 function withoutUndefined<Fields extends object>(fields: Fields | undefined): object {
   return Object.fromEntries(
     Object.entries(fields ?? {}).filter(([, value]) => value !== undefined),
-  );
-}
-
-function checkSignIn({ auth, host }: Settings, { rules }: ServerOptions): void {
-  if (auth === undefined && rules !== undefined) {
-    throw invalid(
-      'Rules bind only signed-in users, and with no auth nobody signs in. ' +
-        'Set --jwks-url or --jwt-secret (auth).',
-    );
-  }
-  const isWeak = auth?.secret !== undefined && Buffer.byteLength(auth.secret) < MIN_SECRET_BYTES;
-  if (!isWeak || isLoopback(host)) return;
-  throw invalid(
-    `The option auth.secret must have ${MIN_SECRET_BYTES} bytes or more, or any user could guess it ` +
-      'from their token. Make one with: openssl rand -base64 32',
   );
 }
 
@@ -242,6 +226,7 @@ export function resolveOptions(options: ServerOptions): Settings {
     tokens: [],
     rules: {},
     allowAnonymous: false,
+    allowPlaintext: false,
     allowedOrigins: [],
     libraries: {},
     interpreter: true,
@@ -256,13 +241,12 @@ export function resolveOptions(options: ServerOptions): Settings {
   const repeated = secrets.findIndex((secret, index) => secrets.indexOf(secret) !== index);
   if (repeated !== -1)
     throw invalid(`The option tokens[${repeated}] repeats an earlier token. Merge their grants.`);
-  checkSignIn(settings, options);
-  const isOpen = secrets.length === 0 && settings.auth === undefined;
-  if (isOpen && !settings.allowAnonymous && !isLoopback(settings.host)) {
+  if (settings.auth === undefined && options.rules !== undefined) {
     throw invalid(
-      `With no token, anyone who can reach ${settings.host} could run code here and read all data. ` +
-        'Set --token, or pass --allow-anonymous (allowAnonymous) on a network that you trust.',
+      'Rules bind only signed-in users, and with no auth nobody signs in. ' +
+        'Set --jwks-url or --jwt-secret (auth).',
     );
   }
+  refuseExposure(settings);
   return settings;
 }

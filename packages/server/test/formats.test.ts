@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { packReceipts, unpackReceipts } from '../src/engine/receipts.js';
 import { decodeCatalog, encodeCatalog } from '../src/indexes/catalog-record.js';
 import { decodeDefinition, encodeDefinition } from '../src/indexes/definition.js';
-import { formatCursor, parseCursor, viewMark } from '../src/live/cursor.js';
+import { CursorSeal, formatPosition } from '../src/live/cursor.js';
 import { tokensOf } from '../src/ordering/token.js';
 import { PageTokens } from '../src/query/page-token.js';
 import { ExactSum } from '../src/sandbox/exact-sum.js';
@@ -15,16 +15,30 @@ test.each([
   ['1.0.0.k', { revision: 0, stamp: 0, lastKey: '' }],
   ['1.b.u00000000', { revision: 11, stamp: 30 * 36 ** 8 }],
 ])('the cursor %s of version 1 keeps its meaning', (text, cursor) => {
-  expect(parseCursor(text)).toEqual(cursor);
-  expect(formatCursor(cursor)).toBe(text);
-  const mark = viewMark('ada', 'her own');
-  for (const whole of [text, text + mark]) expect(parseCursor(whole, mark)).toEqual(cursor);
-  expect(() => parseCursor(text + viewMark('ada', undefined), mark)).toThrow('has changed');
+  const seal = new CursorSeal('a query', undefined);
+  for (const whole of [text, `${text}.uAAAAAAAABBBBBBBB`]) expect(seal.open(whole)).toEqual(cursor);
+  expect(seal.open(seal.seal(formatPosition(cursor)))).toEqual(cursor);
+});
+
+test('cursors of version 2 keep their meaning', () => {
+  const cursor = { revision: 11, stamp: 1295, consumed: 3 };
+  const holder = { secret: 'a secret', sub: 'ada', visibility: 'her own' };
+  const seals = [undefined, holder].map((each) => new CursorSeal('a query', each));
+  const texts = seals.map((seal) => seal.seal(formatPosition(cursor)));
+  expect(texts).toMatchInlineSnapshot(`
+    [
+      "2.b.zz.w3.q-fePM1Kl",
+      "2.b.zz.w3.q-fePM1Kl.updJ3qmYklLSgO9KK3VqcBm",
+    ]
+  `);
+  expect(seals.map((seal, at) => seal.open(texts[at]))).toEqual([cursor, cursor]);
 });
 
 test('what is no cursor, or too new a one, is refused', () => {
-  expect(() => parseCursor('yesterday')).toThrow('not a cursor');
-  expect(() => parseCursor('2.anything')).toThrow('newer server');
+  const seal = new CursorSeal('a query', undefined);
+  expect(() => seal.open('yesterday')).toThrow('not a cursor');
+  expect(() => seal.open('2.b.zz')).toThrow('not a cursor');
+  expect(() => seal.open('3.anything')).toThrow('newer server');
 });
 
 test('receipts of version 1 keep their meaning', () => {
@@ -77,9 +91,13 @@ test.each([
   expect(Buffer.from(tokensOf(value, false).join(), 'latin1').toString('hex')).toBe(hex);
 });
 
-test('a page token of version 1 keeps its meaning', () => {
+test('page tokens of versions 1 and 2 keep their meaning', () => {
   const position = { key: 'k', arrival: 2, given: 1, element: null, place: ['token', 'index'] };
-  const tokens = new PageTokens('store', 'query');
+  const tokens = new PageTokens({ id: 'store', secret: 'a secret' }, 'query');
+  expect(tokens.seal(position)).toMatchInlineSnapshot(
+    `"2zZ5ZywYkSWC7s1baHQihaotGao-R68yj-_dsd58W1l_Qhx8g"`,
+  );
+  expect(tokens.open(tokens.seal(position))).toEqual(position);
   expect(tokens.open('1TVN1gEyGcgR1SfkGp6xwi7E7wQdrqaAr0_yhOJNe8ADWXRo')).toEqual(position);
 });
 

@@ -5,6 +5,7 @@ import type { TokenSource } from './settings.js';
 
 const MAX_LEAD_MS = 60_000;
 const MIN_DELAY_MS = 100;
+const FIRST_RETRY_MS = 1000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 function noToken(reason: string, options?: { cause: unknown }): SojournError {
@@ -38,6 +39,8 @@ export class Renewer {
   #onAnswer: ((failure: SojournError | undefined) => void) | undefined;
   #cancelTimer: Cancel | undefined;
   #expiresAt = 0;
+  /** How many tokens in a row the server could not accept yet. */
+  #refusals = 0;
   #ended: SojournError | undefined;
 
   constructor(fetch: () => Promise<string>, send: (token: string) => void, expiresInMs: number) {
@@ -61,6 +64,7 @@ export class Renewer {
 
   answered(expiresInMs: number, failure: string | null): void {
     this.#expiresAt = clock.wallTime() + expiresInMs;
+    this.#refusals = failure === null ? 0 : this.#refusals + 1;
     this.#schedule();
     this.#onAnswer?.(failure === null ? undefined : new SojournError('UNAUTHORIZED', failure));
   }
@@ -76,7 +80,9 @@ export class Renewer {
     this.#cancelTimer?.();
     if (this.#ended) return;
     const leftMs = this.#expiresAt - clock.wallTime();
-    const delayMs = Math.max(MIN_DELAY_MS, leftMs - Math.min(MAX_LEAD_MS, leftMs / 2));
+    const retryMs = this.#refusals === 0 ? leftMs : FIRST_RETRY_MS * 2 ** (this.#refusals - 1);
+    const dueMs = Math.min(retryMs, leftMs - Math.min(MAX_LEAD_MS, leftMs / 2));
+    const delayMs = Math.max(MIN_DELAY_MS, dueMs);
     this.#cancelTimer = clock.after(Math.min(MAX_TIMER_MS, delayMs), () =>
       this.renew().catch(() => {}),
     );

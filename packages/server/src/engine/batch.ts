@@ -73,6 +73,7 @@ export class Batch {
     this.calls.push(call);
     this.answers.push(answer);
     this.needsCommit ||= call.writes;
+    if (call.writes) call.caller.budget?.spendOnReceipt(answer);
     if (answer.payload instanceof Uint8Array) this.bytes += answer.payload.length;
     const mayRunAgain = call.writes && call.earlyAnswer === undefined;
     for (const map of call.maps) {

@@ -2,6 +2,7 @@ import type { LogLine } from '@sojourn/serializer/protocol';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { Answer } from './answer.js';
+import type { WriteBudget } from './write-budget.js';
 
 /** A connection, as the engine sees it. */
 export interface Caller {
@@ -13,6 +14,8 @@ export interface Caller {
   readonly quota: Quota;
   /** Undefined if no rules bind it. */
   readonly signIn: SignIn | undefined;
+  /** Of a signed-in user, for all their connections. */
+  readonly budget: WriteBudget | undefined;
   readonly closed: boolean;
   /** Aborts when it closes. */
   readonly signal: AbortSignal;

@@ -1,9 +1,9 @@
-// Whether a call's changes may be made: access rules, unique indexes, index functions and the limit of maps.
+// Whether a call's changes may be made: access rules, unique indexes, index functions, and the limits on maps and on users.
 import type { SojournError } from '@sojourn/serializer';
 import { invariant } from '../invariant.js';
 import { atOnce, Pacer, paced, type Steps } from '../pacing.js';
 import { keyOfRow, type Span } from '../store/spans.js';
-import { failed } from './answer.js';
+import { failed, succeeded } from './answer.js';
 import type { Call } from './call.js';
 import type { Change, Effect } from './change.js';
 import { STALE } from './committer.js';
@@ -60,10 +60,13 @@ export function conclude(
   else {
     if (changes.length > 0 && !round.indexer.isIdle) refusal = atOnce(checkIndexes(round, changes));
     if (refusal === 'unready') return refusal;
-    refusal ??= checkMapLimit(round, changes);
+    refusal ??= checkRoom(round, call, changes);
     if (refusal === undefined) round.stage(changes);
   }
-  round.answer(call, refusal === undefined ? answer : failed(refusal, answer.logs));
+  // The rules drop the change of a `setIfAbsent` whose key has a hidden entry.
+  const isTaken = call.request.kind === 'setIfAbsent' && changes !== asked;
+  if (refusal !== undefined) round.answer(call, failed(refusal, answer.logs));
+  else round.answer(call, isTaken ? succeeded(false) : answer);
   return refusal === undefined && changes === asked ? 'stands' : 'differs';
 }
 
@@ -85,7 +88,7 @@ export async function approve(
   await prepareChecks(round, writes);
   const verdict = round.indexer.isIdle ? undefined : await paced(checkIndexes(round, changes));
   if (verdict === 'unready') throw STALE;
-  return verdict ?? checkMapLimit(round, changes) ?? changes;
+  return verdict ?? checkRoom(round, call, changes) ?? changes;
 }
 
 /** Stages many changes, and lets the sockets be served in between. */
@@ -113,12 +116,17 @@ function checkIndexes(round: Round, changes: readonly Change[]): Steps<Verdict> 
   );
 }
 
-function checkMapLimit(round: Round, changes: readonly Change[]): SojournError | undefined {
+function checkRoom(round: Round, call: Call, changes: readonly Change[]): SojournError | undefined {
+  const { budget } = call.caller;
+  // A call that has a receipt must get that answer again, whatever its user has spent since.
+  const isCharged = budget !== undefined && call.writes && round.replayOf(call) === undefined;
+  const refusal = isCharged ? budget.spend(changes) : undefined;
+  if (refusal !== undefined) return refusal;
   let filled: Set<string> | undefined;
   for (const { map, after } of changes) {
     if (map.size === 0 && after !== undefined) filled = (filled ?? new Set()).add(map.name);
   }
-  return filled && round.context.mapLimit.occupy(filled);
+  return filled && round.context.mapLimit.occupy(filled, budget !== undefined);
 }
 
 function* withBefores(round: Round, writes: readonly Write[]): Steps<ValueChange[]> {

@@ -32,12 +32,17 @@ export class MapLimit {
     else this.#occupied.delete(name);
   }
 
-  /** Counts empty maps that are about to get entries, or gives the error if there is no room. */
-  occupy(maps: ReadonlySet<string>): SojournError | undefined {
+  /**
+   * Counts empty maps that are about to get entries, or gives the error if there is no room. Signed-in
+   * users leave a tenth of the room, so that however many they are, the back end can still make maps.
+   */
+  occupy(maps: ReadonlySet<string>, isForUser = false): SojournError | undefined {
     const added = [...maps].filter((map) => !this.#occupied.has(map));
-    if (added.length > 0 && this.#occupied.size + added.length > this.#limits.maps) {
+    const most = this.#limits.maps - (isForUser ? Math.floor(this.#limits.maps / 10) : 0);
+    if (added.length > 0 && this.#occupied.size + added.length > most) {
+      const reserve = isForUser ? 'The last tenth is kept for the back end. ' : '';
       const wayOut = 'Clear a map, or keep related entries in one map under key prefixes.';
-      return tooMany('maps', 'maps', this.#limits, wayOut);
+      return tooMany('maps', 'maps', this.#limits, reserve + wayOut);
     }
     for (const map of added) this.#occupied.add(map);
     return undefined;

@@ -98,7 +98,7 @@ export class Permissions {
     return this.#atOnce(this.#judgeChanges(call, changes));
   }
 
-  /** Unless it `remembers`, only its own result tells. */
+  /** With `remembers`, the verdicts are cached for a later `permit`. */
   preparePermit(
     call: Call,
     changes: readonly Change[],
@@ -149,10 +149,21 @@ export class Permissions {
       if (before && after && expiresSooner(before, after)) ask(change, before, undefined);
     }
     const refused = (yield questions).indexOf(false);
-    if (refused === -1) return changes;
+    if (refused === -1) return yield* this.#sparingHidden(call, changes);
     const change = askedOf[refused] as Change;
     const verb = askedOf[refused - 1] === change ? 'bring forward the expiry of' : 'write';
     return refusal(change, change.after ? verb : 'delete');
+  }
+
+  /** A call that creates an entry only if there is none must not replace one that it cannot see. */
+  *#sparingHidden(call: Call, changes: readonly Change[]): Inquiry<Permitted> {
+    const { request, map } = call;
+    const [change] = changes;
+    const mayCreate =
+      request.kind === 'setIfAbsent' || (request.kind === 'updateKey' && request.initial !== null);
+    if (!mayCreate || change === undefined) return changes;
+    if ((yield* this.#findHidden(call, map, [change.key])).size === 0) return changes;
+    return request.kind === 'setIfAbsent' ? [] : refusal(change, 'write');
   }
 
   /** To the user such an entry is not there, so deleting it does nothing. */

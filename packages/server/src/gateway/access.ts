@@ -1,5 +1,5 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
-import { MIN_SECRET_BYTES, type Settings, type Token } from '../options.js';
+import type { Settings, Token } from '../options.js';
 import type { Claims } from '../rules/claims.js';
 import { RuleBook } from '../rules/rule-book.js';
 import { SignIn } from '../rules/sign-in.js';
@@ -59,12 +59,6 @@ export class Access {
     const { log } = services.monitor;
     if (Object.keys(rules).length === 0)
       log.warn('there are no rules, so signed-in users may do nothing; see --rules');
-    if (auth.secret !== undefined && Buffer.byteLength(auth.secret) < MIN_SECRET_BYTES)
-      log.warn(`--jwt-secret can be guessed from any token; use ${MIN_SECRET_BYTES} random bytes`);
-    if (auth.jwksUrl !== undefined && auth.audience === undefined)
-      log.warn(
-        "any token of the provider's signs in, whatever it was made for; see --jwt-audience",
-      );
     access.#verifier = new (await import('./jwt.js')).JwtVerifier(auth, log);
     return access;
   }
@@ -102,6 +96,7 @@ export class Access {
         id: `user ${claims.sub}`,
         of: 'user',
         limits: { connections, callsInFlight, subscriptions },
+        budgets: limits,
       },
       signIn,
     };

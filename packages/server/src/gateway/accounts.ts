@@ -1,4 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
+import { WriteBudget } from '../engine/write-budget.js';
+import type { Limits } from '../limits.js';
 import type { AccountLimits } from '../options.js';
 import { Quota } from '../sandbox/quota.js';
 
@@ -17,17 +19,21 @@ export interface AccountTerms {
   readonly id: string;
   readonly of: 'user' | 'token';
   readonly limits: AccountLimits;
+  /** For a user: the limits that size what they may write. */
+  readonly budgets?: Limits;
 }
 
 /** What all the connections of one user, or of one token, use together. */
 export class Account {
   readonly quota = new Quota();
   readonly used: Record<Resource, number> = { connections: 0, callsInFlight: 0, subscriptions: 0 };
+  readonly budget: WriteBudget | undefined;
   lastUsedAt = 0;
   readonly #terms: AccountTerms | undefined;
 
   constructor(terms: AccountTerms | undefined) {
     this.#terms = terms;
+    this.budget = terms?.budgets && new WriteBudget(terms.budgets);
   }
 
   demandRoom(resource: Resource): void {
@@ -56,7 +62,8 @@ export class Accounts {
     const now = performance.now();
     for (const [id, account] of this.#accounts) {
       if (account.used.connections > 0) account.lastUsedAt = now;
-      else if (now - account.lastUsedAt > KEEP_MS) this.#accounts.delete(id);
+      else if (now - account.lastUsedAt > KEEP_MS && account.budget?.isFull !== false)
+        this.#accounts.delete(id);
     }
   }
 }

@@ -44,8 +44,10 @@ function isFaultOfKey(error: unknown): error is Error {
 export class JwtVerifier {
   readonly #keys: KeySet | Uint8Array;
   readonly #options: JWTVerifyOptions;
+  readonly #claims: NonNullable<Auth['claims']>;
 
-  constructor({ secret, jwksUrl, issuer, audience }: Auth, log: Logger) {
+  constructor({ secret, jwksUrl, issuer = [], audience = [], claims = {} }: Auth, log: Logger) {
+    this.#claims = claims;
     this.#keys =
       jwksUrl === undefined ? new TextEncoder().encode(secret) : new KeySet(jwksUrl, log);
     this.#options = {
@@ -53,8 +55,8 @@ export class JwtVerifier {
       algorithms: jwksUrl === undefined ? WITH_SECRET : WITH_PUBLIC_KEY,
       requiredClaims: ['sub', 'exp'],
       clockTolerance: CLOCK_SKEW_SECONDS,
-      issuer,
-      audience: typeof audience === 'object' ? [...audience] : audience,
+      issuer: issuer.length > 0 ? [issuer].flat() : undefined,
+      audience: audience.length > 0 ? [audience].flat() : undefined,
     };
   }
 
@@ -65,6 +67,7 @@ export class JwtVerifier {
       const payload = await this.#payloadOf(token);
       if (typeof payload.sub !== 'string' || payload.sub === '')
         throw new TokenRefusal('wrong', 'The claim "sub" of the token must be a text.');
+      this.#checkClaims(payload);
       claims = new Claims(payload as User);
     } catch (error) {
       throw this.#refusalOf(error);
@@ -75,6 +78,24 @@ export class JwtVerifier {
 
   close(): void {
     if (this.#keys instanceof KeySet) this.#keys.close();
+  }
+
+  #checkClaims(payload: JWTPayload): void {
+    // RFC 7519, 4.1.3: a recipient that is not among a token's audiences must reject it.
+    if (payload.aud !== undefined && !this.#options.audience && this.#claims.aud === undefined) {
+      const cause = 'The token has the claim "aud", so it may have been made for another purpose.';
+      throw new TokenRefusal('wrong', `${cause} If it is for this server, set --jwt-audience.`);
+    }
+    for (const [name, wanted] of Object.entries(this.#claims)) {
+      const found = [payload[name]].flat().filter((each) => each !== undefined);
+      // As text, since a flag cannot tell `true` from "true".
+      const isWanted = (each: unknown): boolean =>
+        typeof each !== 'object' && [wanted].flat().map(String).includes(String(each));
+      if (wanted === undefined || found.some(isWanted)) continue;
+      const fault = found.length === 0 ? 'is missing' : 'is not accepted';
+      const cause = `The claim ${JSON.stringify(name)} of the token ${fault}.`;
+      throw new TokenRefusal('wrong', `${cause} Compare it with the server's --jwt-claim.`);
+    }
   }
 
   async #payloadOf(token: string): Promise<JWTPayload> {
@@ -119,6 +140,10 @@ export class JwtVerifier {
     if (error instanceof errors.JWTExpired) return tokenExpired();
     if (error instanceof errors.JWTClaimValidationFailed) {
       const { claim, reason } = error;
+      if (claim === 'nbf' && reason === 'check_failed') {
+        const cause = 'The token is not valid yet, by its claim "nbf".';
+        return new TokenRefusal('unverified', `${cause} Try again, or set the clocks right.`);
+      }
       const fault = reason === 'missing' ? 'is missing' : 'is not accepted';
       return wrong(`The claim "${claim}" of the token ${fault}.${CLAIM_SETTINGS[claim] ?? ''}`);
     }

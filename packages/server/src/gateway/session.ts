@@ -12,6 +12,7 @@ import {
 } from '@sojourn/serializer/protocol';
 import { type Answer, failed, succeeded, unknownOutcome } from '../engine/answer.js';
 import type { Caller } from '../engine/caller.js';
+import type { WriteBudget } from '../engine/write-budget.js';
 import { ABANDONED, expected, tooMany } from '../errors.js';
 import type { LiveServices } from '../live/live.js';
 import type { SignIn } from '../rules/sign-in.js';
@@ -55,6 +56,7 @@ export class Session implements Caller {
   readonly epoch: number;
   readonly quota: Quota;
   readonly signIn: SignIn | undefined;
+  readonly budget: WriteBudget | undefined;
   floor = 0;
   closed = false;
   callsInFlight = 0;
@@ -82,6 +84,7 @@ export class Session implements Caller {
     this.#rights = identity.rights;
     this.signIn = identity.signIn;
     this.quota = account.quota;
+    this.budget = account.budget;
     this.#account = account;
     account.used.connections++;
     this.#services = services;
@@ -238,6 +241,9 @@ export class Session implements Caller {
       throw tooMany('unanswered calls', 'callsInFlight', limits, 'Wait for some.');
     }
     this.#account.demandRoom(isOpenEnded(tag) ? 'subscriptions' : 'callsInFlight');
+    // The engine would refuse it too, but would store a receipt of that.
+    const overdrawn = isWrite(tag) ? this.budget?.refusal : undefined;
+    if (overdrawn !== undefined) throw overdrawn;
     if (this.#open.has(id)) throw new SojournError('INVALID_ARGUMENT', `The id ${id} is in use.`);
   }
 

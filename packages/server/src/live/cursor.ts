@@ -1,3 +1,6 @@
+// A cursor is a position in a map's log, and then a seal that says whom it was given to.
+// docs/formats.md has the layout.
+import { hash, timingSafeEqual } from 'node:crypto';
 import { SojournError } from '@sojourn/serializer';
 import { digestOf } from '../rules/claims.js';
 import type { Commit, Position } from '../store/store.js';
@@ -20,17 +23,15 @@ export interface Cursor extends LogOffset {
   readonly lastKey?: string | undefined;
 }
 
-const VERSION = '1';
-const FORM = /^(\d+)\.([0-9a-z]{1,10})\.([0-9a-z]{1,10})(?:\.w(\d{1,9})|\.k([\w-]*))?$/;
-
-const MARK_LENGTH = 8;
-/** Only after a whole position: a stamp can look like a mark too. */
-const MARKED = /^((?:[^.]*\.){2}.*)(\.u[\w-]{8})([\w-]{8}|)$/;
+const VERSION = 2;
+const POSITION = /^[12]\.([0-9a-z]{1,10})\.([0-9a-z]{1,10})(?:\.w(\d{1,9})|\.k([\w-]*))?(?=\.|$)/;
+/** What follows the position in each version. Version 1 has no seal that can be checked. */
+const SEALS = [/^(\.u[\w-]{8,16})?$/, /^\.q[\w-]{8}(\.u[\w-]{22})?$/];
 
 /** The changes of a commit share a position, and a stamp is slow to print. */
 let last = { revision: -1, stamp: 0, position: '' };
 
-export function formatCursor({ revision, stamp, consumed, lastKey }: Cursor): string {
+export function formatPosition({ revision, stamp, consumed, lastKey }: Cursor): string {
   if (revision !== last.revision || stamp !== last.stamp) {
     last = {
       revision,
@@ -43,47 +44,81 @@ export function formatCursor({ revision, stamp, consumed, lastKey }: Cursor): st
   return consumed === undefined ? position : `${position}.w${consumed}`;
 }
 
-/**
- * Ends the cursors of a signed-in user: who they are, and which entries they saw. With no `view`,
- * they were between two views.
- */
-export function viewMark(sub: string, view: string | undefined): string {
-  const short = (text: string): string => digestOf(text).slice(0, MARK_LENGTH);
-  return `.u${short(sub)}${view === undefined ? '' : short(view)}`;
+/** A signed-in user, as far as their cursors depend on them. */
+export interface Holder {
+  /** The store's. */
+  readonly secret: string;
+  readonly sub: string;
+  /** Stands for the entries that they may read. */
+  readonly visibility: string;
 }
 
-/** `mark` is the subscriber's own, or empty. */
-export function parseCursor(whole: string, mark: string): Cursor {
-  const [, text = whole, user, view] = MARKED.exec(whole) ?? [];
-  if (user !== undefined && mark.startsWith(user) && mark !== user + view) {
-    throw new SojournError(
-      'CURSOR_EXPIRED',
-      'What this user may read has changed since this cursor. Pass onReset to start afresh when this happens.',
-    );
+/**
+ * Ties cursors to one query, and those of a signed-in user to that user too. The log holds values that
+ * have been deleted or hidden since, so a user may resume only from a place where a server put them.
+ */
+export class CursorSeal {
+  readonly #queryMark: string;
+  readonly #key: string | undefined;
+
+  /** `query` is any text that tells it from others. */
+  constructor(query: string, holder: Holder | undefined) {
+    this.#queryMark = `.q${digestOf(query).slice(0, 8)}`;
+    this.#key = holder && digestOf(holder.secret, holder.sub, holder.visibility, query);
   }
-  if (/^\d+\./.test(text) && !text.startsWith(`${VERSION}.`)) {
-    throw new SojournError(
-      'VERSION_MISMATCH',
-      'The cursor is from a newer server. Upgrade this one.',
-    );
+
+  seal(position: string): string {
+    const cursor = position + this.#queryMark;
+    if (this.#key === undefined) return cursor;
+    // A keyed hash that is cut to half cannot be extended, and costs a third of an HMAC.
+    return `${cursor}.u${hash('sha256', this.#key + position, 'base64url').slice(0, 22)}`;
   }
-  const [, , revision, stamp, consumed, key] = FORM.exec(text) ?? [];
-  if (revision === undefined || stamp === undefined) {
-    const message = '`after` is not a cursor. Pass the `cursor` of a change or of a subscription.';
-    throw new SojournError('INVALID_ARGUMENT', message);
+
+  open(cursor: string): Cursor {
+    const version = Number(/^(\d+)\./.exec(cursor)?.[1]);
+    if (version > VERSION) {
+      const message = 'The cursor is from a newer server. Upgrade this one.';
+      throw new SojournError('VERSION_MISMATCH', message);
+    }
+    const [position = '', revision, stamp, consumed, key] = POSITION.exec(cursor) ?? [];
+    const seal = cursor.slice(position.length);
+    if (revision === undefined || stamp === undefined || !SEALS[version - 1]?.test(seal)) {
+      const message =
+        '`after` is not a cursor. Pass the `cursor` of a change or of a subscription.';
+      throw new SojournError('INVALID_ARGUMENT', message);
+    }
+    if (version === VERSION && !seal.startsWith(this.#queryMark)) {
+      throw refusal(
+        'The cursor is of another query, so the changes after it would not complete this one. ' +
+          'Give it with the same map, range, functions and captures.',
+      );
+    }
+    if (this.#key !== undefined && !isSame(cursor, this.seal(position))) {
+      throw refusal(
+        'The cursor was not given to this user, or what they may read has changed since.',
+      );
+    }
+    return {
+      revision: Number.parseInt(revision, 36),
+      stamp: Number.parseInt(stamp, 36),
+      consumed: consumed === undefined ? undefined : Number(consumed),
+      lastKey: key === undefined ? undefined : Buffer.from(key, 'base64url').toString(),
+    };
   }
-  return {
-    revision: Number.parseInt(revision, 36),
-    stamp: Number.parseInt(stamp, 36),
-    consumed: consumed === undefined ? undefined : Number(consumed),
-    lastKey: key === undefined ? undefined : Buffer.from(key, 'base64url').toString(),
-  };
+}
+
+function isSame(given: string, wanted: string): boolean {
+  return given.length === wanted.length && timingSafeEqual(Buffer.from(given), Buffer.from(wanted));
+}
+
+function refusal(cause: string): SojournError {
+  const wayOut = 'Pass onReset to start afresh when this happens.';
+  return new SojournError('CURSOR_EXPIRED', `${cause} ${wayOut}`);
 }
 
 export function cursorExpired(): SojournError {
-  return new SojournError(
-    'CURSOR_EXPIRED',
+  return refusal(
     "The changes after this cursor are not in the map's log: they are past the limits logMs or " +
-      'logBytes, or the cursor is of another map or store. Pass onReset to start afresh when this happens.',
+      'logBytes, or the cursor is of another map or store.',
   );
 }

@@ -6,7 +6,7 @@ import {
   samePosition,
   type Write,
 } from '../store/store.js';
-import { cursorExpired, formatCursor, type LogOffset } from './cursor.js';
+import { cursorExpired, formatPosition, type LogOffset } from './cursor.js';
 
 const PAGE_WRITES = 1024;
 const PAGE_BYTES = 512 * 1024;
@@ -24,7 +24,7 @@ export class ChangePage {
   end: LogOffset;
   readonly #commits: Commit[] = [];
   readonly #indexes: number[] = [];
-  readonly #cursors: string[] = [];
+  readonly #positions: string[] = [];
 
   constructor(start: LogOffset) {
     this.start = this.end = start;
@@ -46,9 +46,9 @@ export class ChangePage {
     return count === 0 ? this.start : this.#offsetOf(count - 1);
   }
 
-  cursorOf(change: number): string {
-    this.#cursors[change] ??= formatCursor(this.#offsetOf(change));
-    return this.#cursors[change];
+  positionOf(change: number): string {
+    this.#positions[change] ??= formatPosition(this.#offsetOf(change));
+    return this.#positions[change];
   }
 
   #offsetOf(change: number): LogOffset {

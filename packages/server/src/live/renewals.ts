@@ -6,15 +6,14 @@ import type { SignIn } from '../rules/sign-in.js';
 import { readAhead } from '../store/pages.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter } from './change-filter.js';
-import { compareOffsets, formatCursor, viewMark } from './cursor.js';
+import { type CursorSeal, compareOffsets, formatPosition } from './cursor.js';
 import type { LiveServices } from './live.js';
 import { LiveQueryRunner } from './live-query-runner.js';
 import { differingRows } from './matching-rows.js';
 import type { Subscriber } from './subscriber.js';
 
-export function markOf({ claims }: SignIn, { visibility }: Query): string {
-  return viewMark(claims.sub, visibility?.id ?? 'everything');
-}
+/** `visibility` is the id of one, or undefined for a user who may read every entry. */
+type SealFor = (visibility: string | undefined) => CursorSeal;
 
 /**
  * A renewal that changes the visibility takes a snapshot at once. The subscriber gets the changes up
@@ -25,11 +24,19 @@ export class Renewals {
   readonly #services: LiveServices;
   readonly #signIn: SignIn;
   readonly #subscriber: Subscriber;
+  readonly #sealFor: SealFor;
   readonly #stopListening: () => void;
   #pending: Promise<Snapshot> | undefined;
   #following: AbortController | undefined;
 
-  constructor(services: LiveServices, signIn: SignIn, map: string, subscriber: Subscriber) {
+  constructor(
+    services: LiveServices,
+    signIn: SignIn,
+    map: string,
+    subscriber: Subscriber,
+    sealFor: SealFor,
+  ) {
+    this.#sealFor = sealFor;
     this.#services = services;
     this.#signIn = signIn;
     this.#subscriber = subscriber;
@@ -95,13 +102,14 @@ export class Renewals {
   async #sendDifference(queries: readonly [Query, Query], snapshot: Snapshot): Promise<void> {
     const subscriber = this.#subscriber;
     const { stream } = subscriber;
-    const position = formatCursor(snapshot.head);
-    const cursor = position + viewMark(this.#signIn.claims.sub, undefined);
+    const position = formatPosition(snapshot.head);
+    // Half of the difference fits neither visibility, so no subscription can resume from here.
+    const cursor = this.#sealFor('between two').seal(position);
     for await (const changes of differingRows(this.#services, queries, snapshot, stream)) {
       stream.sendChanges(changes.map((change) => ({ ...change, cursor })));
       await stream.room();
     }
-    subscriber.mark = markOf(this.#signIn, queries[1]);
-    stream.sendProgress(position + subscriber.mark);
+    subscriber.seal = this.#sealFor(queries[1].visibility?.id);
+    stream.sendProgress(subscriber.seal.seal(position));
   }
 }

@@ -2,7 +2,7 @@ import type { ChangeEvent, Requester, ResponseStream } from '../query/requester.
 import type { Match } from '../sandbox/jobs.js';
 import type { Write } from '../store/store.js';
 import type { ChangeConsumer } from './cohort.js';
-import { compareOffsets, formatCursor, type LogOffset } from './cursor.js';
+import { type CursorSeal, compareOffsets, formatPosition, type LogOffset } from './cursor.js';
 import type { ChangePage } from './log-reader.js';
 
 const PROGRESS_MS = 500;
@@ -13,8 +13,7 @@ export class Subscriber implements ChangeConsumer {
   readonly stream: ResponseStream;
   /** Its signal also aborts when the subscription is to go on in another way. */
   requester: Requester;
-  /** Ends each of its cursors. */
-  mark: string;
+  seal: CursorSeal;
   /** The client has been sent all that concerns it up to here. */
   offset: LogOffset = { revision: -1, stamp: 0 };
   /** For one that resumes: where the log ended when it did. */
@@ -24,10 +23,10 @@ export class Subscriber implements ChangeConsumer {
   #progressAt = 0;
   #reported: LogOffset | undefined;
 
-  constructor(stream: ResponseStream, mark: string) {
+  constructor(stream: ResponseStream, seal: CursorSeal) {
     this.stream = stream;
     this.requester = stream;
-    this.mark = mark;
+    this.seal = seal;
   }
 
   get catchingUp(): boolean {
@@ -49,7 +48,7 @@ export class Subscriber implements ChangeConsumer {
     const changes = matches.map(({ change, before, after }): ChangeEvent => {
       const { key } = page.writes[change] as Write;
       const [value, previous] = [after, before] as [Uint8Array | null, Uint8Array | null];
-      return { cursor: page.cursorOf(change) + this.mark, key, value, previous };
+      return { cursor: this.seal.seal(page.positionOf(change)), key, value, previous };
     });
     if (changes.length > 0) this.stream.sendChanges(changes);
     if (changes.length === 0 || this.catchingUp) this.progress(offset);
@@ -73,13 +72,13 @@ export class Subscriber implements ChangeConsumer {
     if (!this.hasRoom || now - this.#progressAt < PROGRESS_MS) return;
     this.#reported = offset;
     this.#progressAt = now;
-    this.stream.sendProgress(formatCursor(offset) + this.mark);
+    this.stream.sendProgress(this.seal.seal(formatPosition(offset)));
   }
 
   ready(offset: LogOffset): void {
     this.goal = undefined;
     this.#progressAt = performance.now();
-    this.stream.sendReady(formatCursor(offset) + this.mark);
+    this.stream.sendReady(this.seal.seal(formatPosition(offset)));
   }
 
   /** Without the commit that the offset may hold. */

@@ -1,16 +1,16 @@
 import { SojournError } from '@sojourn/serializer';
 import { rangeAfter } from '../ordering/key-range.js';
-import { inKeyOrder, isPerEntry, type Query, visitorsIn } from '../query/query.js';
+import { fingerprint, inKeyOrder, isPerEntry, type Query, visitorsIn } from '../query/query.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { SinkItems } from '../sandbox/jobs.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
-import { type Cursor, cursorExpired, formatCursor, parseCursor } from './cursor.js';
+import { type Cursor, CursorSeal, cursorExpired, formatPosition } from './cursor.js';
 import type { LiveServices } from './live.js';
 import { LiveQueryRunner } from './live-query-runner.js';
 import { matchingRows } from './matching-rows.js';
-import { markOf, Renewals } from './renewals.js';
+import { Renewals } from './renewals.js';
 import { Subscriber } from './subscriber.js';
 
 export interface SubscriptionRequest {
@@ -36,10 +36,14 @@ export async function runSubscription(
   refuseImpurity(visitorsIn(asked.stages));
   const snapshot = await takeSnapshot();
   let query = { ...asked, visibility: signIn?.policyOf(asked.map).visibility };
-  const subscriber = new Subscriber(stream, signIn ? markOf(signIn, query) : '');
-  const renewals = signIn && new Renewals(services, signIn, query.map, subscriber);
+  const queryId = fingerprint([asked.map, asked.range, asked.index, asked.stages]);
+  const { secret } = services.store;
+  const sealFor = (visibility = 'everything'): CursorSeal =>
+    new CursorSeal(queryId, signIn && { secret, sub: signIn.claims.sub, visibility });
+  const subscriber = new Subscriber(stream, sealFor(query.visibility?.id));
+  const renewals = signIn && new Renewals(services, signIn, query.map, subscriber, sealFor);
   try {
-    const cursor = after === null ? undefined : parseCursor(after, subscriber.mark);
+    const cursor = after === null ? undefined : subscriber.seal.open(after);
     if (query.index !== null) query = await inKeyOrder(services, query, snapshot.head);
     if (cursor !== undefined) await resumeSnapshot(services, query, cursor, subscriber);
     else if (initial) await sendSnapshot(services, query, snapshot, subscriber);
@@ -81,7 +85,7 @@ async function sendSnapshot(
   const { revision, stamp } = snapshot.head;
   const enter = ({ key, value }: SinkItems['rows']): ChangeEvent => {
     return {
-      cursor: formatCursor({ revision, stamp, lastKey: key }) + subscriber.mark,
+      cursor: subscriber.seal.seal(formatPosition({ revision, stamp, lastKey: key })),
       key,
       value,
       previous: null,

@@ -47,7 +47,7 @@ export async function readPage(
     query.index &&
     (await services.catalogs.load(source.head.catalog)).resolve(query.map, query.index);
   const tokens = new PageTokens(
-    services.store.id,
+    services.store,
     // Paging goes on after a renewal that changes what the user may read.
     fingerprint([{ ...query, visibility: undefined }, named?.index.function.identity]),
   );

@@ -151,6 +151,8 @@ export interface Retention {
 export interface Store {
   /** Random, made with the data and kept with it. */
   readonly id: string;
+  /** Random too, and the same for every server of the store. Unlike `id`, no client ever gets it. */
+  readonly secret: string;
   /** Undefined if other servers commit too, so that nothing that was read stays true. */
   readonly local: LocalReads | undefined;
 

@@ -19,6 +19,9 @@ const READ_RULES = {
   'an owner': (v, _key, user) => v.owner === user.sub,
   'an owner or a list, which may throw': (v, _key, user) =>
     v.owner === user.sub || v.readers.includes(user.sub),
+  'a claim that the token lacks': (v, _key, user) => v.owner === user.sub || v.org === user.org,
+  'such a claim in the sandbox': (v, _key, { sub, org }) =>
+    /^[a-z]+$/.test(v.owner) && [sub, org].some((claim) => [v.owner, v.org].includes(claim)),
   'the sandbox': (v, _key, user) => /^[a-z]+$/.test(v.owner) && v.owner === user.sub,
 };
 
@@ -182,6 +185,7 @@ async function outcomeOf(work) {
 class World {
   changes = LIVE.map(() => []);
   watched = [];
+  cursors = [];
 
   static async open(read, random, hides) {
     const world = new World();
@@ -196,10 +200,27 @@ class World {
       { ...visibleValue(random), owner: 'bob' },
     ]);
     await admin.map('m').setMany(others);
+    // Ada could have read this, but only before she first subscribed.
+    world.early = (
+      await (
+        await signIn('bob')
+      )
+        .map('m')
+        .query()
+        .subscribe(() => {})
+    ).cursor;
+    world.ofBackEnd = (
+      await admin
+        .map('m')
+        .query()
+        .subscribe(() => {}, { initial: false })
+    ).cursor;
+    await admin.map('m').set('withdrawn', { owner: hides ? 'ada' : 'bob' });
+    await admin.map('m').delete('withdrawn');
     world.map = world.db.map('m');
     for (const [at, queryOf] of LIVE.entries()) {
       const note = ({ cursor: _, ...change }) => world.changes[at].push(change);
-      world.cursor = (await queryOf(world.map).subscribe(note)).cursor;
+      world.cursors[at] = (await queryOf(world.map).subscribe(note)).cursor;
     }
     for (const [at, resultOf] of WATCHED.entries())
       await resultOf(world.map).watch((result) => {
@@ -216,6 +237,18 @@ class World {
       await map.set(key, hiddenValue(this.random), {
         ttlMs: [undefined, 5 * HOUR][this.random(2)],
       });
+  }
+
+  /** Cursors that no server gave to Ada for her first query. */
+  forgeries() {
+    const [own, ofOtherQuery] = this.cursors;
+    const parts = own.split('.');
+    const withOwnSeal = (cursor) => [...cursor.split('.').slice(0, 3), ...parts.slice(3)].join('.');
+    const others = [this.early, this.ofBackEnd];
+    return [
+      ...['1.0.0', withOwnSeal('2.0.0'), ofOtherQuery, ...others, ...others.map(withOwnSeal)],
+      ...[parts.slice(0, -1), parts.toSpliced(3, 0, 'w0')].map((each) => each.join('.')),
+    ];
   }
 
   async call(work) {
@@ -262,7 +295,7 @@ test.each(cases)(
 
     await inBoth(({ admin }) => admin.map('m').set('end', { owner: 'ada', n: 9, isEnd: true }));
     const hasEnded = (changes) => expect(changes.at(-1)?.key).toBe('end');
-    const resumed = await inBoth(async ({ map, cursor }) => {
+    const resumed = await inBoth(async ({ map, cursors: [cursor] }) => {
       const changes = [];
       await map
         .query()
@@ -272,6 +305,14 @@ test.each(cases)(
     await until(() => worlds.flatMap(({ changes }) => changes).forEach(hasEnded));
     expect(crowded.changes).toEqual(bare.changes);
     expect(resumed).toEqual([bare.changes[0], bare.changes[0]]);
+    for (const world of worlds) {
+      const leaked = [];
+      for (const after of world.forgeries()) {
+        const resuming = world.map.query().subscribe((change) => leaked.push(change), { after });
+        expect((await outcomeOf(resuming)).code, after).toBe('CURSOR_EXPIRED');
+      }
+      expect(leaked).toEqual([]);
+    }
     const results = await Promise.all(WATCHED.map((resultOf) => resultOf(bare.map)));
     await until(() => expect(worlds.map(({ watched }) => watched)).toEqual([results, results]));
 

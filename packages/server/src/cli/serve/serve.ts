@@ -11,6 +11,8 @@ export async function serve(flags: ServeFlags): Promise<void> {
   // After a bulk load V8 would make each later call's objects in its old space, where dead ones keep
   // their young neighbours alive through every collection.
   setFlagsFromString('--no-allocation-site-pretenuring');
+  // LevelDB takes no mode for its files.
+  process.umask(0o077);
   const settings = await gatherSettings(flags, process.env);
   // Listening before the start, so that a signal during it still closes the store.
   const stopped = stopSignal();

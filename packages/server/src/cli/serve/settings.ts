@@ -43,6 +43,21 @@ function toLibrary(setting: string): [name: string, module: string] {
   return [name, module];
 }
 
+function toClaims(settings: readonly string[], label: string): Record<string, string> {
+  const claims = new Map<string, string>();
+  for (const setting of settings) {
+    const [, name, value] = /^([^=]+)=(.+)$/s.exec(setting) ?? [];
+    if (!name || !value)
+      throw new CommandError(`${label} must be name=value, not ${quote(setting)}.`);
+    if (claims.has(name)) {
+      const wayOut = 'To accept several values, list them under auth.claims in the config file.';
+      throw new CommandError(`${label} names ${quote(name)} twice. ${wayOut}`);
+    }
+    claims.set(name, value);
+  }
+  return Object.fromEntries(claims);
+}
+
 function toSwitch(value: string, label: string): boolean {
   if (/^(true|1|false|0)$/i.test(value)) return /^(true|1)$/i.test(value);
   throw new CommandError(`${label} must be true or false, not ${quote(value)}.`);
@@ -65,11 +80,13 @@ const READERS: Record<string, Reader> = {
   token: (tokens) => ({ tokens: [tokens].flat() }),
   jwtSecret: (secret) => ({ auth: { secret } }),
   jwksUrl: (jwksUrl) => ({ auth: { jwksUrl } }),
-  jwtIssuer: (issuer) => ({ auth: { issuer } }),
+  jwtIssuer: (issuers) => ({ auth: { issuer: [issuers].flat() } }),
   jwtAudience: (audiences) => ({ auth: { audience: [audiences].flat() } }),
+  jwtClaim: (claims, label) => ({ auth: { claims: toClaims([claims].flat().map(String), label) } }),
   anyCode: (value, label) => ({ auth: { anyCode: toSwitch(String(value), label) } }),
   rules: (rules) => ({ rules }),
   allowAnonymous: (value, label) => ({ allowAnonymous: toSwitch(String(value), label) }),
+  allowPlaintext: (value, label) => ({ allowPlaintext: toSwitch(String(value), label) }),
   allowOrigin: (origins) => ({ allowedOrigins: toList(origins) }),
   tlsCert: (cert) => ({ tls: { cert } }),
   tlsKey: (key) => ({ tls: { key } }),
@@ -93,6 +110,7 @@ const GUARDS = [
   'jwksUrl',
   'jwtIssuer',
   'jwtAudience',
+  'jwtClaim',
   'rules',
   'allowCode',
   'tlsCert',

@@ -49,11 +49,13 @@ export interface StoreParts {
   readonly database: Database;
   readonly checkpointer: Checkpointer;
   readonly wal: WriteAheadLog | undefined;
+  readonly secret: string;
 }
 
 /** The store of a folder, or of memory. All its maps are one group. */
 export class EmbeddedStore implements Store, LocalReads, ReadGuard {
   readonly id: string;
+  readonly secret: string;
   readonly local: LocalReads = this;
   readonly #medium: Medium;
   readonly #database: Database;
@@ -76,8 +78,9 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
   #trimming: Promise<unknown> = Promise.resolve();
   #closing: Promise<void> | undefined;
 
-  constructor({ medium, database, checkpointer, wal }: StoreParts, options: StoreOptions) {
+  constructor({ medium, database, checkpointer, wal, secret }: StoreParts, options: StoreOptions) {
     this.id = database.id;
+    this.secret = secret;
     this.#medium = medium;
     this.#database = database;
     this.#checkpointer = checkpointer;

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { checkFormat, damaged, unavailable } from '../failures.js';
 import type { StoreOptions } from '../options.js';
+import { newSecret } from '../secret.js';
 import type { Store } from '../store.js';
 import {
   type Checkpoint,
@@ -12,7 +13,7 @@ import {
 import { Checkpointer } from './checkpointer.js';
 import { Database, type ReportDamage, saltOf } from './database.js';
 import { EmbeddedStore } from './embedded-store.js';
-import type { Medium } from './medium.js';
+import type { Blobs, Medium } from './medium.js';
 import { Pages } from './pages.js';
 import { TUNING, type Tuning } from './tuning.js';
 import { type WalOptions, WriteAheadLog } from './wal.js';
@@ -27,6 +28,8 @@ export interface Predecessor {
   /** Deletes whatever is left of it. */
   remove(): Promise<void>;
 }
+
+const SECRET_KEY = '!secret';
 
 const NO_TREES: FirstTrees = {
   nextPageId: 1,
@@ -54,6 +57,15 @@ export async function findCheckpoint(
   const wasInUse = format === FORMAT || (logFiles && (await holdsRecords(logFiles, 0)));
   if (wasInUse) report("the checkpoint is missing from LevelDB's files, or fails its checksum");
   return undefined;
+}
+
+/** A folder that has none, or has lost it, gets a new one, which only expires cursors and page tokens. */
+async function keptSecret(blobs: Blobs): Promise<string> {
+  const [kept] = await blobs.getMany([SECRET_KEY]);
+  if (kept !== undefined) return kept.toString();
+  const secret = newSecret();
+  await blobs.write([[SECRET_KEY, Buffer.from(secret)]]);
+  return secret;
 }
 
 /** Takes over the medium, and closes it if the store does not open. */
@@ -97,7 +109,8 @@ export async function openEmbeddedStore(
     }
     if (checkpoint.number === 0) await predecessor?.remove();
     const checkpointer = new Checkpointer(database, blobs, checkpoint);
-    return new EmbeddedStore({ medium, database, checkpointer, wal }, options);
+    const secret = await keptSecret(blobs);
+    return new EmbeddedStore({ medium, database, checkpointer, wal, secret }, options);
   } catch (error) {
     await wal?.close().catch(() => {});
     await blobs.close().catch(() => {});

@@ -14,6 +14,8 @@ interface Parameters {
   key?: string;
   /** Writes are acknowledged by the primary alone. */
   ignoresReplicas?: boolean;
+  /** A node is used although its settings can lose acknowledged writes. */
+  ignoresDurability?: boolean;
 }
 
 export interface Address extends Readonly<Parameters> {
@@ -36,7 +38,7 @@ export function nameOf({ host, port }: Endpoint): string {
 /** No message repeats any of `location`: in a malformed one, any part could be the password. */
 export function parseAddress(location: string): Address {
   // A password may hold a bare @, so one in a path would send the password to the wrong host.
-  if (/\?(ca|cert|key|replicas)=.*@/s.test(location)) {
+  if (/\?(ca|cert|key|replicas|durability)=.*@/s.test(location)) {
     throw malformed('has an @ in a parameter (write it as %40)');
   }
   const match = ADDRESS.exec(location.trim());
@@ -62,10 +64,11 @@ function parseParameters(query: string, tls: boolean): Parameters {
   for (const pair of query.split('&').filter(Boolean)) {
     const [, name, path = ''] = /^(ca|cert|key)=(.+)$/s.exec(pair) ?? [];
     if (pair === 'replicas=ignore') parameters.ignoresReplicas = true;
+    else if (pair === 'durability=ignore') parameters.ignoresDurability = true;
     else if (name === undefined) {
       throw malformed(
         'has an unknown parameter after its host or port ' +
-          '(it takes ca=FILE, cert=FILE, key=FILE and replicas=ignore)',
+          '(it takes ca=FILE, cert=FILE, key=FILE, replicas=ignore and durability=ignore)',
       );
     } else if (!tls) throw malformed(`has ${name}=, but does not use TLS`);
     else if (name in parameters) throw malformed(`has ${name}= twice`);

@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { SojournError } from '@sojourn/serializer';
 import { checkFormat } from '../failures.js';
+import { newSecret } from '../secret.js';
 import { type Address, nameOf } from './address.js';
-import { type Connection, parseInfo, type Reply } from './connection.js';
+import { type Connection, parseInfo } from './connection.js';
 import { FORMAT, type Keyspace } from './layout.js';
 import type { Primary } from './primary.js';
 import { probe } from './probe.js';
@@ -28,7 +29,7 @@ for _, command in ipairs({
   if not (exists and allowed) then return command[1] end
 end`;
 
-/** Throws if Sojourn cannot work with these nodes, and warns of settings that can lose data. */
+/** Throws if Sojourn cannot work with these nodes, and warns of the risks that it cannot rule out. */
 export async function inspect(
   router: Router,
   address: Address,
@@ -61,9 +62,9 @@ export async function inspect(
         `forbids this user ${forbidden} on ${prefix}:*. Allow it in the ACL, and do not rename it.`,
       );
     }
-    for (const risk of await durabilityRisks(connection, info)) note(primary, risk);
-    for (const risk of await replicationRisks(connection, address)) note(primary, risk);
     await primary.check();
+    for (const risk of await durabilityRisks(connection)) note(primary, risk);
+    for (const risk of await replicationRisks(connection, address)) note(primary, risk);
   };
   await Promise.all(router.primaries.map(inspectNode));
   for (const [risk, nodes] of nodesByRisk) warn(`Redis at ${nodes.sort().join(', ')} ${risk}`);
@@ -83,27 +84,28 @@ function unfit(connection: Connection, problem: string): SojournError {
   return new SojournError('STORE_UNAVAILABLE', `${connection.name} ${problem}`);
 }
 
-/** The store's id. If there is none, `id` becomes it. */
+/** What the key holds. If it is missing, it gets `value`. */
+async function keep(router: Router, slot: number, key: string, value: string): Promise<string> {
+  const stored = await router.at(slot, async (primary) => {
+    return (await primary.send(['get', key])) ?? primary.write(['set', key, value, 'NX', 'GET']);
+  });
+  return String(stored ?? value);
+}
+
+/** The store's id and secret. Where Redis has none, the given one is stored. */
 export async function identify(
   router: Router,
   { slot, base }: Keyspace,
-  id: string = randomUUID(),
-): Promise<string> {
+  { id, secret } = { id: randomUUID() as string, secret: newSecret() },
+): Promise<{ id: string; secret: string }> {
   const key = `${base}format`;
-  let record: Reply;
-  try {
-    record = await router.at(slot, async (primary) => {
-      const stored = await primary.send(['get', key]);
-      return stored ?? primary.write(['set', key, `${FORMAT} ${id}`, 'NX', 'GET']);
-    });
-  } catch (error) {
-    if (!(error instanceof Refusal && error.reply.startsWith('WRONGTYPE'))) throw error;
-    record = Buffer.from('foreign');
-  }
-  if (record === null) return id;
-  const [format, found] = String(record).split(' ');
+  const record = await keep(router, slot, key, `${FORMAT} ${id}`).catch((error: unknown) => {
+    if (error instanceof Refusal && error.reply.startsWith('WRONGTYPE')) return 'foreign';
+    throw error;
+  });
+  const [format, found] = record.split(' ');
   checkFormat(found ? Number(format) : 0, FORMAT, `The Redis key ${JSON.stringify(key)}`);
-  return found as string;
+  return { id: found as string, secret: await keep(router, slot, `${base}secret`, secret) };
 }
 
 /**

@@ -3,6 +3,7 @@ import type { Address, Endpoint } from './address.js';
 import { type Argument, Connection, parseInfo, type Reply } from './connection.js';
 import { asRefusal, Refusal } from './refusal.js';
 import { type Duty, Replicas } from './replicas.js';
+import { demandDurability } from './risks.js';
 
 /** Surveys come every second. One that is older was missed, and is not relied on. */
 const SURVEY_LIFE_MS = 2000;
@@ -50,7 +51,7 @@ export class Primary {
       connection.redis.on('smessage', this.#events.message);
       // A slot left with its subscriptions. Starting afresh is simpler than finding out which.
       connection.redis.on('moved', () => setImmediate(() => connection.close()));
-      current = { connection, ready: this.#connect(connection) };
+      current = { connection, ready: this.#connect(connection, purpose) };
       this.#connections.set(purpose, current);
     }
     return current.ready;
@@ -87,12 +88,14 @@ export class Primary {
     this.#disconnect();
   }
 
-  async #connect(connection: Connection): Promise<Connection> {
+  async #connect(connection: Connection, purpose: Purpose): Promise<Connection> {
     await connection.connect();
-    // In a cluster a replica redirects. Elsewhere it would answer reads with stale data.
-    if (this.#address.cluster) return connection;
     try {
-      await this.#replicationInfo(connection);
+      // In a cluster a replica redirects. Elsewhere it would answer reads with stale data.
+      if (!this.#address.cluster) await this.#replicationInfo(connection);
+      // For each connection, since a restart or a failover may bring a node with other settings.
+      if (purpose === 'writes' && !this.#address.ignoresDurability)
+        await demandDurability(connection);
     } catch (error) {
       connection.close();
       throw asRefusal(error);

@@ -58,6 +58,7 @@ export async function openRedisStore(location: string, options: StoreOptions): P
 
 class RedisStore implements Store {
   id = '';
+  secret = '';
   readonly local = undefined;
   readonly #address: Address;
   readonly #prefix: string;
@@ -92,7 +93,10 @@ class RedisStore implements Store {
   async start(): Promise<void> {
     await this.#router.start();
     await inspect(this.#router, this.#address, this.#prefix, this.#warn);
-    this.id = await identify(this.#router, storeKeyspace(this.#prefix));
+    ({ id: this.id, secret: this.secret } = await identify(
+      this.#router,
+      storeKeyspace(this.#prefix),
+    ));
   }
 
   async maps(): Promise<Map<string, Head>> {
@@ -198,8 +202,8 @@ class RedisStore implements Store {
     const names = this.#registry.names();
     await orStoreError(this.#trimmer.trim(now, await names.catch(() => [])));
     await orStoreError(names);
-    // Puts the id back if Redis lost it, so that servers that start later agree with this one.
-    await orStoreError(identify(this.#router, storeKeyspace(this.#prefix), this.id));
+    // Puts the id and the secret back if Redis lost them, so that servers that start later agree with this one.
+    await orStoreError(identify(this.#router, storeKeyspace(this.#prefix), this));
   }
 
   async health(): Promise<Health> {

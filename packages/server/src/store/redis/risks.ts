@@ -1,7 +1,7 @@
 import type { Address } from './address.js';
 import { countLiveReplicas } from './cluster-nodes.js';
-import type { Connection } from './connection.js';
-import { Denial } from './refusal.js';
+import { type Connection, parseInfo } from './connection.js';
+import { Denial, SetupRefusal } from './refusal.js';
 import { DEFAULT_NODE_TIMEOUT_MS, IGNORE_REPLICAS } from './replicas.js';
 
 // Each risk is a sentence whose subject is the node. A setting that cannot be read is a risk too.
@@ -13,14 +13,28 @@ interface Setting {
   readonly harm: string;
 }
 
-export async function durabilityRisks(
-  connection: Connection,
-  info: Map<string, string>,
-): Promise<string[]> {
-  const settings = await readSettings(connection, info);
-  const risks = settings
-    .filter(({ found, safe }) => found !== undefined && found !== safe)
-    .map(({ name, safe, harm }) => `${harm}. Set ${name} to ${safe}.`);
+function unsafeAmong(settings: readonly Setting[]): Setting[] {
+  return settings.filter(({ found, safe }) => found !== undefined && found !== safe);
+}
+
+/** Throws if the node is seen to have a setting under which it can lose acknowledged writes. */
+export async function demandDurability(connection: Connection): Promise<void> {
+  const unsafe = unsafeAmong(await readSettings(connection));
+  if (unsafe.length === 0) return;
+  const wanted = unsafe.map(({ name, safe }) => `${name} to ${safe}`);
+  // With no append-only file the setting for syncing is not looked at, and would be refused next.
+  if (unsafe.some(({ name }) => name === 'appendonly')) wanted.push('appendfsync to always');
+  throw new SetupRefusal(
+    `${connection.name} ${unsafe.map(({ harm }) => harm).join(', and ')}`,
+    `Set ${wanted.join(' and ')}, or accept such losses by adding ?durability=ignore to the address`,
+  );
+}
+
+export async function durabilityRisks(connection: Connection): Promise<string[]> {
+  const settings = await readSettings(connection);
+  const risks = unsafeAmong(settings).map(
+    ({ name, safe, harm }) => `${harm}. Set ${name} to ${safe}.`,
+  );
   const hidden = settings.filter(({ found }) => found === undefined);
   if (hidden.length === 0) return risks;
   const wanted = hidden.map(({ name, safe }) => `${name} is ${safe}`).join(' and ');
@@ -31,7 +45,8 @@ export async function durabilityRisks(
   ];
 }
 
-async function readSettings(connection: Connection, info: Map<string, string>): Promise<Setting[]> {
+async function readSettings(connection: Connection): Promise<Setting[]> {
+  const info = parseInfo(await connection.send(['info', 'memory', 'persistence']));
   const policy = info.get('maxmemory_policy');
   const appendOnly = { 0: 'no', 1: 'yes' }[info.get('aof_enabled') as '0' | '1'];
   const settings: Setting[] = [];

@@ -1,4 +1,5 @@
-import { access, constants, mkdir, readdir, realpath } from 'node:fs/promises';
+import { access, chmod, constants, mkdir, readdir, realpath, stat } from 'node:fs/promises';
+import { SojournError } from '@sojourn/serializer';
 import { reasonOf } from '../../failures.js';
 import type { StoreOptions } from '../../options.js';
 import type { ReportDamage } from '../database.js';
@@ -37,6 +38,7 @@ export async function openFolder(
     foldersInUse.add(folder);
     release = () => void foldersInUse.delete(folder);
     await checkBeforeOpening(folder, name, refuse);
+    await makePrivate(folder, name);
     const blobs = await LevelBlobs.open(folder, release).catch((error: unknown) => {
       if (isLevelDamage(error)) refuse(`LevelDB does not open (${reasonOf(error)})`);
       throw error;
@@ -46,6 +48,22 @@ export async function openFolder(
   } catch (error) {
     release();
     throw explainOpening(name, error);
+  }
+}
+
+/** LevelDB makes its files as the umask allows, so it is the folder that keeps other users out. */
+async function makePrivate(folder: string, name: string): Promise<void> {
+  const { mode } = await stat(folder);
+  if ((mode & 0o077) === 0) return;
+  try {
+    await chmod(folder, mode & ~0o077);
+  } catch {
+    // A mounted volume may belong to another user. Then the umask has to keep the files private.
+    if ((mode & 0o001) === 0 || (process.umask() & 0o004) !== 0) return;
+    throw new SojournError(
+      'STORE_UNAVAILABLE',
+      `${name} is open to all users, and this user cannot change that. Name a new folder inside it.`,
+    );
   }
 }
 
