@@ -97,7 +97,7 @@ test('page tokens of versions 1 and 2 keep their meaning', () => {
   expect(tokens.seal(position)).toMatchInlineSnapshot(
     `"2zZ5ZywYkSWC7s1baHQihaotGao-R68yj-_dsd58W1l_Qhx8g"`,
   );
-  expect(tokens.open(tokens.seal(position))).toEqual(position);
+  expect(tokens.open(tokens.seal(position))).toEqual({ ...position, now: null });
   expect(tokens.open('1TVN1gEyGcgR1SfkGp6xwi7E7wQdrqaAr0_yhOJNe8ADWXRo')).toEqual(position);
 });
 

@@ -2,7 +2,8 @@ import { type Code, validateCode } from '@sojourn/serializer/internal';
 import { compileProgram } from '../interpreter/compile/program.js';
 import { type FieldName, findFieldUse } from '../interpreter/field-use.js';
 import { findCertainImpurity, type Impurity } from '../interpreter/impurity.js';
-import { returnsItsChange } from '../interpreter/mutation.js';
+import { findLostChanges, type LostChanges } from '../interpreter/lost-changes.js';
+import { dropsFields, mayChangeObjects, returnsItsChange } from '../interpreter/mutation.js';
 import { findPredicates, type Predicate } from '../interpreter/predicates.js';
 import type { Program } from '../interpreter/tree.js';
 
@@ -13,13 +14,15 @@ export interface CodeText {
   readonly id?: string;
 }
 
-export interface Analysis extends Code {
+export interface Analysis extends Code, LostChanges {
   readonly program: Program;
   readonly fieldUse: readonly FieldName[] | undefined;
   /** Of the second argument, for a comparator. */
   readonly secondFieldUse: readonly FieldName[] | undefined;
   /** As an updater, it may return only its own argument or nothing. */
   readonly returnsItsChange: boolean;
+  readonly dropsFields: boolean;
+  readonly mayChangeObjects: boolean;
   readonly predicates: readonly Predicate[] | undefined;
   readonly impurity: Impurity | undefined;
 }
@@ -35,6 +38,9 @@ export function analyze(text: CodeText): Analysis {
     fieldUse: findFieldUse(program),
     secondFieldUse: findFieldUse(program, 1),
     returnsItsChange: returnsItsChange(program, isArrow),
+    dropsFields: dropsFields(program),
+    mayChangeObjects: mayChangeObjects(program),
+    ...findLostChanges(program),
     predicates: findPredicates(program),
     impurity: findCertainImpurity(program),
   };

@@ -14,15 +14,6 @@ export interface Answer {
   readonly payload: Payload;
   readonly error: AnswerError | null;
   readonly logs: LogLine[] | null;
-  /** The key of an object that a transaction changed and did not store. */
-  readonly unsaved?: string;
-}
-
-export function unsavedWarning(key: string, source: string): LogLine {
-  const text =
-    `Sojourn: a transaction changed the object of the key ${JSON.stringify(key)} and never stored ` +
-    `it, so that change is lost. Call set(key, value) after changing it.\n  in: ${source.slice(0, 400)}`;
-  return ['warn', text.toWellFormed()];
 }
 
 export function succeeded(payload: Payload, logs: LogLine[] | null = null): Answer {

@@ -14,7 +14,7 @@ import type { SandboxReason } from '../monitor.js';
 import type { Policy } from '../rules/sign-in.js';
 import type { MissedOutcome } from '../sandbox/jobs.js';
 import { idOfSpan, type SpanRead } from '../store/spans.js';
-import { type Answer, failed, unknownOutcome, unsavedWarning } from './answer.js';
+import { type Answer, failed, unknownOutcome } from './answer.js';
 import type { Caller } from './caller.js';
 import type { MapState } from './map-state.js';
 import { type EngineRequest, footprintOf } from './request.js';
@@ -218,7 +218,6 @@ export class Call {
     this.#moveTo('done');
     if (this.#earlyAnswer !== undefined) return;
     if (answer.logs !== null) this.caller.print(this.id, answer.logs);
-    if (answer.unsaved !== undefined) this.#warnOfUnsaved(answer.unsaved);
     this.caller.answer(this.id, answer);
   }
 
@@ -333,11 +332,6 @@ export class Call {
   noteStoreFailure(now: number): number {
     this.#failingSince ??= now;
     return now - this.#failingSince;
-  }
-
-  #warnOfUnsaved(key: string): void {
-    const { id, source } = (this.visitors[0] as CheckedVisitor).code;
-    if (this.caller.isFirstWarning(id)) this.caller.print(this.id, [unsavedWarning(key, source)]);
   }
 
   #failure(error: SojournError): Answer {

@@ -23,8 +23,6 @@ export interface Caller {
   readonly congested: boolean;
   answer(id: number, answer: Answer): void;
   print(id: number, lines: LogLine[]): void;
-  /** True only the first time for a code id. */
-  isFirstWarning(codeId: string): boolean;
   /** Closes it, because its client has written through a newer connection. */
   supersede(): void;
   /** Calls `listener` once, when it closes, or is congested no more. */

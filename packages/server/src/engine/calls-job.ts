@@ -1,14 +1,15 @@
 import type { CheckedVisitor } from '../code/registry.js';
 import { unreachable } from '../invariant.js';
 import type { CallsJob, SandboxCall, Updater } from '../sandbox/jobs.js';
-import type { Visitor } from '../sandbox/visitor.js';
+import { needsCopies, type Visitor } from '../sandbox/visitor.js';
 import type { Entry } from '../store/store.js';
 import type { Call } from './call.js';
 import type { MapState } from './map-state.js';
 import type { VisitorRequest } from './request.js';
 
 function updaterOf(visitor: CheckedVisitor): Updater<Visitor> {
-  return { visitor, returnsItsChange: visitor.code.returnsItsChange };
+  const { returnsItsChange, dropsFields } = visitor.code;
+  return { visitor, returnsItsChange, dropsFields };
 }
 
 /** Collects the entries and the calls of one job for the sandbox. */
@@ -86,7 +87,17 @@ export class CallsJobBuilder {
       case 'update': {
         const { argument, visitor } = request;
         const maps = request.maps.map((_, at) => this.#maps.get(call.mapAt(at))?.index as number);
-        return { kind: 'transact', maps, argument, visitor, writable: call.writes };
+        // A helper or a library may change whatever it is given.
+        const mayChangeObjects =
+          visitor.code.mayChangeObjects || visitor.codes.length > 1 || needsCopies([visitor]);
+        return {
+          kind: 'transact',
+          maps,
+          argument,
+          visitor,
+          writable: call.writes,
+          mayChangeObjects,
+        };
       }
       default:
         return unreachable(request);

@@ -57,9 +57,8 @@ export function effectOf(
     case 'failed':
       return answerOnly(failed(visitorError(outcome.failure, call.visitors), logs));
     case 'transacted': {
-      const { result, unsaved, writes } = outcome;
-      const answer =
-        unsaved === null ? succeeded(result, logs) : { ...succeeded(result, logs), unsaved };
+      const { result, writes } = outcome;
+      const answer = succeeded(result, logs);
       return { answer, changes: call.writes ? changesOfWrites(call, writes, now) : NO_CHANGES };
     }
     case 'stepped': {

@@ -15,6 +15,7 @@ import {
   type WireVisitor,
 } from '@sojourn/serializer/protocol';
 import type { CheckedVisitor } from '../code/registry.js';
+import { refuseLostAssignment, refuseLostCapture } from '../code/slips.js';
 import { tooLarge } from '../errors.js';
 import { evaluateQuietly } from '../interpreter/run.js';
 import { decode } from '../interpreter/stored-value.js';
@@ -150,7 +151,7 @@ export class Admission {
           kind: 'updateKey',
           map,
           key: this.#key(key),
-          visitor: this.#visitor(visitor),
+          visitor: this.#updater(visitor),
           initial: initial && this.#value(initial),
           returning: returning && this.#visitor(returning),
           window: window ? { ttlMs: window[0], renewTtl: window[1] } : NO_WINDOW,
@@ -168,7 +169,8 @@ export class Admission {
           name: this.#indexName(name),
           unique,
           multi,
-          visitor: this.#visitor(keyOf),
+          // A backup may hold any function that a release accepted.
+          visitor: this.#resolve(keyOf),
         };
         return { kind: 'createIndex', map, options };
       }
@@ -229,7 +231,7 @@ export class Admission {
     }
     if (index !== null) this.#indexed = query;
     else if (stages.length === 0 && updater === null) return { kind: 'deleteMany', map, keys };
-    return { kind: 'changeEach', map, keys, stages, updater: updater && this.#visitor(updater) };
+    return { kind: 'changeEach', map, keys, stages, updater: updater && this.#updater(updater) };
   }
 
   #indexName(name: string): string {
@@ -340,7 +342,19 @@ export class Admission {
     return value;
   }
 
+  #updater(wire: WireVisitor): CheckedVisitor {
+    const visitor = this.#visitor(wire);
+    refuseLostAssignment(visitor.code);
+    return visitor;
+  }
+
   #visitor(wire: WireVisitor): CheckedVisitor {
+    const visitor = this.#resolve(wire);
+    refuseLostCapture(visitor);
+    return visitor;
+  }
+
+  #resolve(wire: WireVisitor): CheckedVisitor {
     this.#rights.demandRun(this.#maps);
     const visitor = this.#codes.resolve(wire);
     this.#rights.demandCode(visitor);

@@ -28,8 +28,6 @@ import type { Outbox } from './outbox.js';
 import { type AdmittedRequest, isOpenable, type OpenableRequest } from './requests.js';
 import type { Rights } from './rights.js';
 
-const MAX_WARNINGS = 4096;
-
 /** What a client says of itself in the handshake. */
 export interface Greeting {
   readonly client: string;
@@ -68,7 +66,6 @@ export class Session implements Caller {
   readonly #codes: CodeTable;
   readonly #controller = new AbortController();
   readonly #open = new Map<number, OpenRequest>();
-  readonly #warnedOf = new Set<string>();
   #wakers = new Set<() => void>();
   #resent: { readonly id: number; readonly firstSentAt: number } | undefined;
 
@@ -152,12 +149,6 @@ export class Session implements Caller {
   print(id: number, lines: LogLine[]): void {
     if (this.congested) return;
     this.#link.outbox.send([Down.Log, id, lines], costOf(lines.map(([, text]) => text)));
-  }
-
-  isFirstWarning(codeId: string): boolean {
-    const warned = this.#warnedOf;
-    if (warned.size === MAX_WARNINGS) warned.clear();
-    return warned.size < warned.add(codeId).size;
   }
 
   supersede(): void {

@@ -14,6 +14,8 @@ import { chainStage } from '../sandbox/pipeline/chain.js';
 import type { Push } from '../sandbox/pipeline/evaluator.js';
 import type { Stage } from '../sandbox/stages.js';
 import type { TransactionWrite } from '../sandbox/transaction-writes.js';
+import { UNSAVED_CHANGE } from '../sandbox/unsaved.js';
+import { slipOf } from '../sandbox/update-result.js';
 import type { Entry } from '../store/store.js';
 import {
   type GiveUpReason,
@@ -28,7 +30,7 @@ import type { Lambda } from './evaluate/functions.js';
 import { RowEvaluator } from './evaluator.js';
 import { resolveFields, uniteFields } from './field-use.js';
 import { startRun } from './run.js';
-import { decode, encode, StoredValue } from './stored-value.js';
+import { encode, StoredValue } from './stored-value.js';
 import { type MapSource, Transaction } from './transaction.js';
 import { checkData, isObject, mutations, Thrown } from './values.js';
 import { bind } from './visitors.js';
@@ -44,7 +46,6 @@ export type Outcome =
       readonly kind: 'transacted';
       readonly result: Uint8Array;
       readonly writes: readonly TransactionWrite[];
-      readonly unsaved: string | null;
     }
   | {
       readonly kind: 'stepped';
@@ -112,13 +113,17 @@ function call(visitor: CheckedVisitor, visit: Lambda, args: readonly unknown[]):
 function callUpdater(
   visitor: CheckedVisitor,
   visit: Lambda,
-  { value }: StoredValue,
+  before: StoredValue,
   key: string,
 ): unknown {
-  const returned = call(visitor, visit, [value, key]);
-  if (returned === undefined || returned === value || !isObject(value)) return returned;
-  // It may be a slip, as in `(u) => u.n++`, which the sandbox tells from the bytes and words.
-  return isObject(returned) && !visitor.code.returnsItsChange ? returned : giveUp('operation');
+  const mutationsBefore = mutations.count;
+  const returned = call(visitor, visit, [before.value, key]);
+  if (returned === undefined || returned === before.value || !isObject(before.value))
+    return returned;
+  const hasChanged = (): boolean => mutations.count !== mutationsBefore && before.hasChanged();
+  // The fields that were not decoded would count as absent. The sandbox words each refusal.
+  if (before.isPartial && hasChanged()) giveUp('operation');
+  return slipOf(visitor.code, before.value, returned, hasChanged) ? giveUp('operation') : returned;
 }
 
 export function applyToKey(
@@ -166,14 +171,11 @@ export function transact(
   sources: readonly MapSource[],
 ): Interpreted {
   const transaction = new Transaction(sources, writable);
-  const mutationsBefore = mutations.count;
-  const returned = call(visitor, bind(visitor), [transaction.argument(argument)]);
-  const result = encode(returned);
-  const unsaved =
-    mutations.count === mutationsBefore
-      ? null
-      : transaction.unsaved.find(returned, { decode, encode });
-  return { kind: 'transacted', result, writes: transaction.writes(), unsaved };
+  const result = encode(call(visitor, bind(visitor), [transaction.argument(argument)]));
+  const unsaved = transaction.unsaved.find();
+  if (unsaved === undefined) return { kind: 'transacted', result, writes: transaction.writes() };
+  const failure = { ...UNSAVED_CHANGE, key: unsaved, serial: visitor.code.serial, thrown: null };
+  return { kind: 'failed', failure };
 }
 
 export interface EachChange {

@@ -34,7 +34,7 @@ function coreOf(node: TreeNode): TreeNode {
   return (isMethod && node.parts?.[0]) || node;
 }
 
-function methodOf({ callee }: Call): string {
+export function methodOf({ callee }: Call): string {
   return (callee.kind === 'member' && stringIn(callee.key)) || '';
 }
 
@@ -163,4 +163,24 @@ export function returnsItsChange({ root }: Program, isArrow: boolean): boolean {
   return (
     nodesIn(expression).some(isChange) && !results.some((result) => argument.mayBeRebuiltBy(result))
   );
+}
+
+/** False if, as a transaction's visitor, the function changes nothing but the maps that it is given. */
+export function mayChangeObjects({ root }: Program): boolean {
+  const params = root.kind === 'function' ? root.params.flatMap(nodesIn) : [];
+  const maps = new Set(params.flatMap((node) => (node.kind === 'variable' ? node.id : [])));
+  return nodesIn(root).some((node) => {
+    if (node.kind === 'unsupported') return node.what !== 'method' && !node.what?.startsWith('/');
+    if (node.kind === 'builtIn') return CHANGING_FIRST.test(node.path);
+    if (node.kind === 'call') return node.callee.kind === 'member' && methodOf(node) === '';
+    if ('target' in node) return holdersOf(node.target).length > 0;
+    if (node.kind !== 'member') return false;
+    const isMap = node.object.kind === 'variable' && maps.has(node.object.id);
+    return !isMap && MUTATING_METHODS.has(stringIn(node.key) ?? '');
+  });
+}
+
+/** Whether it leaves fields out on purpose, as `const { secret, ...rest } = user` does. */
+export function dropsFields({ root }: Program): boolean {
+  return nodesIn(root).some((node) => node.kind === 'objectPattern' && node.rest !== null);
 }

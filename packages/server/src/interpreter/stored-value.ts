@@ -60,6 +60,14 @@ export class StoredValue {
     this.#layout = layout;
   }
 
+  get isPartial(): boolean {
+    return this.#layout !== undefined;
+  }
+
+  hasChanged(): boolean {
+    return Buffer.compare(this.encode(), this.#bytes) !== 0;
+  }
+
   /** All of it, with what the run has changed. */
   encode(): Uint8Array {
     if (this.#layout === undefined) return encode(this.value);

@@ -18,7 +18,7 @@ import type { Entry } from '../store/store.js';
 import { giveUp, spend } from './budget.js';
 import { limits } from './run.js';
 import { decode, encode } from './stored-value.js';
-import { checkData, Handle, isRecord, Sequence, text } from './values.js';
+import { checkData, Handle, isRecord, mutations, Sequence, text } from './values.js';
 
 const KEY_STEPS = 100;
 const HELD_BYTES_A_STEP = 32;
@@ -37,7 +37,7 @@ export interface MapSource {
 
 export class Transaction {
   readonly writable: boolean;
-  readonly unsaved = new UnsavedChanges();
+  readonly unsaved = new UnsavedChanges({ decode, encode, mutationCount: () => mutations.count });
   /** One for each of the call's maps. A map that is named twice has one for both. */
   readonly #maps: TransactionMap[] = [];
   #bytes = 0;
@@ -122,7 +122,8 @@ class TransactionMap {
     const bytes = this.#bytes(key);
     if (bytes === null) return undefined;
     const value = decode(bytes);
-    if (this.#transaction.writable) this.#transaction.unsaved.noteRead(key, bytes, value);
+    if (this.#transaction.writable)
+      this.#transaction.unsaved.noteRead(this.position, key, bytes, value);
     return value;
   }
 
@@ -131,7 +132,7 @@ class TransactionMap {
     this.#growth += Number(!this.has(key));
     const [bytes, asked] = [encode(value), readExpiry(asOptions(options))];
     this.#write(key, bytes, asked === 'keep' ? (this.expiry(key) ?? NEVER) : asked);
-    this.#replace(key, value);
+    this.#replace(key, bytes, value);
   }
 
   /** Undefined for a missing key. */
@@ -152,7 +153,7 @@ class TransactionMap {
     if (!this.has(key)) return false;
     this.#growth--;
     this.#write(key, null, NEVER);
-    this.#replace(key, null);
+    this.#replace(key, null, null);
     return true;
   }
 
@@ -203,9 +204,9 @@ class TransactionMap {
     this.writes.set(key, { map: this.position, key, value, ttlMs, expiresAt });
   }
 
-  #replace(key: string, value: unknown): void {
+  #replace(key: string, bytes: Uint8Array | null, value: unknown): void {
     this.#decoded.delete(key);
-    this.#transaction.unsaved.noteWrite(key, value);
+    this.#transaction.unsaved.noteWrite(this.position, key, bytes, value);
   }
 }
 

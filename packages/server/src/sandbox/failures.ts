@@ -17,7 +17,7 @@ export class VisitorError extends SojournError {
   }
 }
 
-function showSource(source: string | undefined): string {
+export function showSource(source: string | undefined): string {
   if (source === undefined) return '';
   const shown = source.length > SHOWN_SOURCE ? `${source.slice(0, SHOWN_SOURCE)}...` : source;
   return `\n  in: ${shown.toWellFormed().replaceAll('\n', '\n      ')}`;

@@ -7,6 +7,7 @@ import type { Subject } from './rule-arguments.js';
 import type { Stage, Terminal } from './stages.js';
 import type { Place, ReadRange } from './transaction-range.js';
 import type { TtlWindow } from './transaction-writes.js';
+import type { UpdaterTraits } from './update-result.js';
 
 export interface GuestSettings {
   keyBytes: number;
@@ -87,10 +88,8 @@ export const MISSING_KEY: Pick<Failure, 'code' | 'message'> = {
 
 export type { MapsArgument };
 
-export interface Updater<V = VisitorRef> {
+export interface Updater<V = VisitorRef> extends UpdaterTraits {
   readonly visitor: V;
-  /** Its result may be only what a change left behind, so it must not replace the value. */
-  readonly returnsItsChange: boolean;
 }
 
 /** A step of `updateEach` or `deleteEach` ends once it has written this much. */
@@ -126,6 +125,8 @@ export type SandboxCall<V = VisitorRef> =
       readonly argument: MapsArgument;
       readonly visitor: V;
       readonly writable: boolean;
+      /** With false, no object that it reads or sets needs to be watched. */
+      readonly mayChangeObjects: boolean;
     };
 
 /**
@@ -215,8 +216,6 @@ export type FinalOutcome = Ran &
         /** In pages of `packWrites`. */
         readonly writes: readonly Uint8Array[];
         readonly usedSize: boolean;
-        /** The key of an object that it changed and did not store. */
-        readonly unsaved: string | null;
       }
     | {
         readonly kind: 'stepped';

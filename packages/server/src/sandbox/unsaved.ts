@@ -1,43 +1,85 @@
-// Finds the slip of changing an object from a transaction's map without `set`, which stores nothing.
+// Finds the slip of changing an object from a transaction's map, or one that was given to it, with no
+// `set` afterwards. The transaction's other writes would commit, and that change would not.
 
-const MAX_OBJECTS = 256;
-const MAX_BYTES = 1024 * 1024;
+export const UNSAVED_CHANGE = {
+  code: 'INVALID_ARGUMENT',
+  message:
+    'The transaction changed the object of this key and did not store it afterwards, so that ' +
+    'change would be lost. Nothing was written. Call set(key, value) after the last change, or ' +
+    'change a copy.',
+} as const;
 
 export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
   return a.length === b.length && a.every((byte, index) => byte === b[index]);
 }
 
-/** Watches the first objects that a transaction reads. */
-export class UnsavedChanges {
-  #read: { readonly value: object; readonly key: string; readonly bytes: Uint8Array }[] = [];
-  #bytes = 0;
-
-  noteRead(key: string, bytes: Uint8Array, value: unknown): void {
-    if (typeof value !== 'object' || value === null) return;
-    if (this.#read.length === MAX_OBJECTS || this.#bytes + bytes.length > MAX_BYTES) return;
-    this.#bytes += bytes.length;
-    this.#read.push({ value, key, bytes });
-  }
-
-  /** A write to its key, or of it to another, shows that the caller knows what is stored. */
-  noteWrite(key: string, value: unknown): void {
-    if (this.#read.length > 0)
-      this.#read = this.#read.filter((read) => read.key !== key && read.value !== value);
-  }
-
-  /** The key of an object that was changed, unless it is what the transaction returns. */
-  find(returned: unknown, codec: Codec): string | null {
-    const { decode, encode } = codec;
-    const changed = this.#read.find(({ value, bytes }) => {
-      if (value === returned) return false;
-      const now = encode(value);
-      return !sameBytes(now, bytes) && !sameBytes(now, encode(decode(bytes)));
-    });
-    return changed?.key ?? null;
-  }
+interface Runtime {
+  decode(bytes: Uint8Array): unknown;
+  /** Undefined for what cannot be stored. */
+  encode(value: unknown): Uint8Array | undefined;
+  /** The same for as long as no object has changed. `NaN` where that is not known. */
+  mutationCount(): number;
 }
 
-interface Codec {
-  decode(bytes: Uint8Array): unknown;
-  encode(value: unknown): Uint8Array;
+interface Watched {
+  /** Stands for the map, and for the key in it. */
+  readonly place: string;
+  readonly key: string;
+  /** The object as it was when it was last read or stored. */
+  readonly bytes: Uint8Array | undefined;
+  readonly mutationCount: number;
+}
+
+export class UnsavedChanges {
+  readonly #runtime: Runtime;
+  readonly #watched = new Map<object, Watched>();
+  readonly #byPlace = new Map<string, Set<object>>();
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime;
+  }
+
+  /** `map` is its position among the transaction's. */
+  noteRead(map: number, key: string, bytes: Uint8Array | undefined, value: unknown): void {
+    if (typeof value !== 'object' || value === null) return;
+    const place = `${map} ${key}`;
+    this.#watched.set(value, { place, key, bytes, mutationCount: this.#runtime.mutationCount() });
+    this.#byPlace.set(place, (this.#byPlace.get(place) ?? new Set()).add(value));
+  }
+
+  /** With null for `bytes`, the key was deleted. */
+  noteWrite(map: number, key: string, bytes: Uint8Array | null, value: unknown): void {
+    const place = `${map} ${key}`;
+    // The new value may have been made from a changed object of its key, as `{ ...user }` is. Each
+    // is judged afresh once, which keeps a key that is written again and again from costing more.
+    const earlier = this.#byPlace.get(place) ?? [];
+    this.#byPlace.delete(place);
+    for (const object of earlier) {
+      const watched = this.#watched.get(object);
+      if (object === value || watched?.place !== place) continue;
+      const mutationCount = this.#runtime.mutationCount();
+      if (bytes === null) this.#watched.delete(object);
+      else if (watched.mutationCount !== mutationCount)
+        this.#watched.set(object, {
+          ...watched,
+          bytes: this.#runtime.encode(object),
+          mutationCount,
+        });
+    }
+    if (bytes !== null) this.noteRead(map, key, bytes, value);
+  }
+
+  /** The key of an object that has changed since it was last read or stored. */
+  find(): string | undefined {
+    const { decode, encode, mutationCount } = this.#runtime;
+    for (const [object, watched] of this.#watched) {
+      const { bytes, key } = watched;
+      if (bytes === undefined || watched.mutationCount === mutationCount()) continue;
+      const now = encode(object);
+      if (now === undefined) return key;
+      // Another writer may have spelt the same value in other bytes.
+      if (!sameBytes(now, bytes) && !sameBytes(now, encode(decode(bytes)) ?? bytes)) return key;
+    }
+    return undefined;
+  }
 }

@@ -2,6 +2,8 @@
 import { closure, type EachProgress } from '@sojourn/client';
 import { packVisitor } from '@sojourn/serializer/internal';
 import { analyze } from '../../code/analysis.js';
+import { refuseLostAssignment } from '../../code/slips.js';
+import { slipOf } from '../../sandbox/update-result.js';
 import { withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import { Functions, type TextFunction } from '../functions.js';
@@ -31,16 +33,27 @@ async function preview(
 ): Promise<void> {
   const update: ((value: unknown, key: string) => unknown) | undefined = updater;
   const [code] = updater ? packVisitor(updater, undefined).codes : [];
-  const mayBeSlip = code !== undefined && analyze(code).returnsItsChange;
+  const analysis = code && analyze(code);
+  if (analysis) refuseLostAssignment(analysis);
+  const { returnsItsChange = false, dropsFields = false } = analysis ?? {};
   const updated = closure(
     (value: unknown, key: string) => {
+      const textOf = (each: unknown): string =>
+        JSON.stringify(each, (_, part) =>
+          typeof part === 'bigint'
+            ? `${part}`
+            : part instanceof Map || part instanceof Set
+              ? [...part]
+              : part,
+        );
       const copy = structuredClone(value);
       const returned = update?.(copy, key);
-      if (returned === undefined || returned === copy) return copy;
-      if (!mayBeSlip || typeof copy !== 'object' || copy === null) return returned;
-      throw new TypeError('Its result would replace the value. Use braces, as in u => { u.n++ }.');
+      const hasChanged = (): boolean => textOf(copy) !== textOf(value);
+      const slip = slipOf({ returnsItsChange, dropsFields }, copy, returned, hasChanged);
+      if (slip !== undefined) throw new TypeError(slip);
+      return returned === undefined ? copy : returned;
     },
-    { update, mayBeSlip },
+    { update, slipOf, returnsItsChange, dropsFields },
   );
   const results = updater ? query.map(updated) : query;
   const [matched, first] = [await results.count(), await results.limit(PREVIEWED).entries()];

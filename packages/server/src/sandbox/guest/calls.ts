@@ -2,6 +2,7 @@ import { SojournError } from '@sojourn/serializer/runtime';
 import { unreachable } from '../../invariant.js';
 import { type CallOutcome, type CallsJob, MISSING_KEY, type SandboxCall } from '../jobs.js';
 import { expiryAfterUpdate, packWrites } from '../transaction-writes.js';
+import { UNSAVED_CHANGE } from '../unsaved.js';
 import { Ambient, current, enter } from './ambient.js';
 import { describeFailure } from './failure.js';
 import { runningTime } from './host.js';
@@ -110,19 +111,23 @@ function update(
 
 function transact(call: CallOf<'transact'>, known: KnownEntries): CallOutcome {
   const visit = build(call.visitor);
-  const transaction = new Transaction(known, call.maps, call.writable);
+  const transaction = new Transaction(known, call);
   running = transaction;
   const returned = visit(transaction.argument(call.argument));
   current.key = null;
   // Encoding can run the visitor's getters, which can read more keys.
   const result = transaction.isVoid ? null : encode(returned, 'result');
   if (result === null || transaction.isVoid) return missed(false) as CallOutcome;
-  const unsaved = transaction.findUnsaved(returned);
+  const unsaved = transaction.unsaved?.find();
   if (transaction.isVoid) return missed(false) as CallOutcome;
+  if (unsaved !== undefined) {
+    current.key = unsaved;
+    throw new SojournError(UNSAVED_CHANGE.code, UNSAVED_CHANGE.message);
+  }
   transaction.addWritten(0);
   const { usedSize } = transaction;
   transaction.publish();
   const writes = packWrites(transaction.writes());
   for (const bytes of [result, ...writes]) countOutput(bytes.length);
-  return { kind: 'transacted', ms: 0, logs: null, result, writes, usedSize, unsaved };
+  return { kind: 'transacted', ms: 0, logs: null, result, writes, usedSize };
 }

@@ -33,7 +33,7 @@ export interface RunState {
   usedSize: boolean;
   missCount: number;
   standIn: unknown;
-  readonly unsaved: UnsavedChanges;
+  readonly unsaved: UnsavedChanges | undefined;
   addWritten(bytes: number): void;
 }
 
@@ -156,7 +156,7 @@ export class TransactionMap {
     if (bytes === null) return undefined;
     if (bytes !== undefined) {
       const value = decode(bytes);
-      if (this.#run.writable) this.#run.unsaved.noteRead(key, bytes, value);
+      this.#run.unsaved?.noteRead(this.position, key, bytes, value);
       return value;
     }
     this.#run.standIn ??= makeStandIn();
@@ -184,7 +184,7 @@ export class TransactionMap {
     const written = this.writes.get(key);
     if (isBlind && written === undefined) this.#blind.push(key);
     this.#growth += Number(!(written === undefined ? existed : written.value));
-    this.#replace(key, value);
+    this.#replace(key, bytes, value);
     this.#write(key, bytes, expiry);
   }
 
@@ -194,15 +194,15 @@ export class TransactionMap {
     return Boolean(bytes);
   }
 
-  #replace(key: string, value: unknown): void {
+  #replace(key: string, bytes: Uint8Array | null, value: unknown): void {
     this.#decoded.delete(key);
-    this.#run.unsaved.noteWrite(key, value);
+    this.#run.unsaved?.noteWrite(this.position, key, bytes, value);
   }
 
   #delete(key: string): boolean {
     if (!this.#bytes(key)) return false;
     this.#growth--;
-    this.#replace(key, null);
+    this.#replace(key, null, null);
     this.#write(key, null, NEVER);
     return true;
   }

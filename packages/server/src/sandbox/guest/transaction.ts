@@ -1,10 +1,24 @@
 import { SojournError } from '@sojourn/serializer/runtime';
-import type { MapsArgument } from '../jobs.js';
+import type { MapsArgument, SandboxCall } from '../jobs.js';
 import { TRANSACTION_WAY_OUT, type TransactionWrite } from '../transaction-writes.js';
 import { UnsavedChanges } from '../unsaved.js';
 import type { KnownEntries } from './known-entries.js';
 import { decode, encode, settings } from './runtime.js';
 import { type RunState, TransactionMap } from './transaction-map.js';
+
+type TransactCall = Extract<SandboxCall, { kind: 'transact' }>;
+
+const WATCHING = {
+  decode,
+  encode(value: unknown): Uint8Array | undefined {
+    try {
+      return encode(value, 'value');
+    } catch {
+      return undefined;
+    }
+  },
+  mutationCount: () => Number.NaN,
+};
 
 /** One run of a transaction's visitor. */
 export class Transaction implements RunState {
@@ -16,14 +30,16 @@ export class Transaction implements RunState {
   usedSize = false;
   missCount = 0;
   standIn: unknown;
-  readonly unsaved = new UnsavedChanges();
+  /** Undefined if no change can be lost. */
+  readonly unsaved: UnsavedChanges | undefined;
   /** One for each of the call's maps. A map that is named twice has one for both. */
   readonly #maps: TransactionMap[] = [];
   #writtenBytes = 0;
 
-  constructor(known: KnownEntries, maps: readonly number[], writable: boolean) {
+  constructor(known: KnownEntries, { maps, writable, mayChangeObjects }: TransactCall) {
     this.known = known;
     this.writable = writable;
+    this.unsaved = writable && mayChangeObjects ? new UnsavedChanges(WATCHING) : undefined;
     for (const [position, index] of maps.entries()) {
       const earlier = this.#maps[maps.indexOf(index)];
       this.#maps.push(earlier ?? new TransactionMap(this, known.map(index), position));
@@ -43,15 +59,6 @@ export class Transaction implements RunState {
 
   writes(): TransactionWrite[] {
     return this.#maps.flatMap((map, at) => (map.position === at ? [...map.writes.values()] : []));
-  }
-
-  findUnsaved(returned: unknown): string | null {
-    try {
-      return this.unsaved.find(returned, { decode, encode: (value) => encode(value, 'value') });
-    } catch {
-      // What was put into the object cannot be stored, so it was not meant to be.
-      return null;
-    }
   }
 
   /** Shows the writes to the job's later calls. */

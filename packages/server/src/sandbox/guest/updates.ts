@@ -3,20 +3,12 @@ import { type CallOutcome, type SandboxCall, STEP_WRITE_BYTES, type Updater } fr
 import { elementSource } from '../pipeline/chain.js';
 import { packWrites, type TransactionWrite } from '../transaction-writes.js';
 import { sameBytes } from '../unsaved.js';
+import { slipOf } from '../update-result.js';
 import { current } from './ambient.js';
 import { SANDBOX } from './evaluator.js';
 import type { KnownEntries } from './known-entries.js';
 import { build, decode, encode } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
-
-function isObject(value: unknown): boolean {
-  return (typeof value === 'object' && value !== null) || typeof value === 'function';
-}
-
-function describe(value: unknown): string {
-  if (Array.isArray(value)) return 'an array';
-  return isObject(value) ? 'another object' : `a ${value === null ? 'null' : typeof value}`;
-}
 
 /** Gives the value that an entry is to have. */
 export function buildUpdate(updater: Updater): (start: Uint8Array, key: string) => unknown {
@@ -26,16 +18,11 @@ export function buildUpdate(updater: Updater): (start: Uint8Array, key: string) 
     current.serial = serial;
     const value = decode(start);
     const returned = visit(value, key);
-    if (returned === undefined || returned === value || !isObject(value))
-      return returned === undefined ? value : returned;
     const hasChanged = (): boolean =>
       !sameBytes(encode(value, 'value'), encode(decode(start), 'value'));
-    if (!updater.returnsItsChange && (isObject(returned) || !hasChanged())) return returned;
-    throw new SojournError(
-      'INVALID_ARGUMENT',
-      `The function changed its object and returned ${describe(returned)}, which would replace ` +
-        'the whole value. Use braces, as in (u) => { u.n++; }, and { returning } to get a result.',
-    );
+    const slip = slipOf(updater, value, returned, hasChanged);
+    if (slip !== undefined) throw new SojournError('INVALID_ARGUMENT', slip);
+    return returned === undefined ? value : returned;
   };
 }
 
