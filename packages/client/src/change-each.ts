@@ -58,7 +58,7 @@ function stoppedAt(
 
 export async function changeEach(
   { requests, map }: MapContext,
-  { range, stages, signals }: Plan,
+  { range, stages, signals, blank }: Plan,
   updater: Packed | null,
   onProgress: EachOptions['onProgress'],
   site: CallSite,
@@ -70,6 +70,13 @@ export async function changeEach(
       invalid(`${method} changes entries, so its query can have only filters, not ${other[0]}.`),
       site,
     );
+  if (blank) {
+    const wayOut = 'Pass a value or, if you mean every entry, leave the option out.';
+    throw pointAt(
+      invalid(`${method} changed nothing, because its option ${blank}. ${wayOut}`),
+      site,
+    );
+  }
   const ask = <Result>(draft: Draft): Promise<Result> => {
     for (const signal of signals) signal.throwIfAborted();
     const reply = new Reply(draft, requests.deadline(), readValue<Result>, site);

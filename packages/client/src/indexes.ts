@@ -8,7 +8,7 @@ import { Feed } from './live/feed.js';
 
 /** What an index orders, from the least to the greatest kind. */
 export type IndexedValue =
-  null | boolean | number | bigint | Date | string | readonly IndexedValue[];
+  null | boolean | number | bigint | Date | string | readonly IndexedValue[] | Uint8Array;
 
 export interface IndexProgress {
   /** How many of the map's entries have been indexed. */
@@ -38,10 +38,18 @@ export interface IndexInfo {
 
 export const INDEX_RULES = { unique: FLAG, multi: FLAG, onProgress: FUNCTION, signal: SIGNAL };
 
+interface IndexSource {
+  readonly map: string;
+  readonly name: string;
+  readonly keyOf: Packed;
+  /** It comes from a backup, whose entries it takes as they are. */
+  readonly isRestored?: boolean;
+}
+
 /** Asking again changes nothing, so it waits through lost connections as a subscription does. */
 export async function buildIndex(
   requests: Requests,
-  { map, name, keyOf }: { map: string; name: string; keyOf: Packed },
+  { map, name, keyOf, isRestored = false }: IndexSource,
   { unique = false, multi = false, onProgress, signal }: IndexOptions,
   site: CallSite,
 ): Promise<void> {
@@ -50,7 +58,7 @@ export async function buildIndex(
     requests,
     site,
     signals: signal ? [signal] : [],
-    draft: () => [Up.CreateIndex, 0, map, name, keyOf, unique, multi],
+    draft: () => [Up.CreateIndex, 0, map, name, keyOf, unique, multi, isRestored],
   });
   try {
     for (let message = await feed.read(); message; message = await feed.read()) {

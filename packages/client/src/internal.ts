@@ -28,7 +28,7 @@ export function dump(client: Client, maps: string[] | null): AsyncIterable<DumpP
   });
 }
 
-/** `createIndex` for a function that is packed already. */
+/** `createIndex` for a definition from a backup. */
 export function putIndex(
   client: Client,
   map: string,
@@ -36,7 +36,12 @@ export function putIndex(
   keyOf: Packed,
   options: IndexOptions,
 ): Promise<void> {
-  return buildIndex(requestsOf(client), { map, name, keyOf }, options, captureSite(putIndex));
+  return buildIndex(
+    requestsOf(client),
+    { map, name, keyOf, isRestored: true },
+    options,
+    captureSite(putIndex),
+  );
 }
 
 /** `setMany` for encoded values, with their times of expiry. */

@@ -18,6 +18,8 @@ export interface Plan {
   readonly range: WireRange;
   readonly stages: Stage<Packed>[];
   readonly signals: readonly AbortSignal[];
+  /** An option that was given and selects everything, as in "gte is undefined". */
+  readonly blank: string | undefined;
 }
 
 /** Does `work` now, and returns the way to its result, which throws what `work` threw. */
@@ -50,11 +52,27 @@ const INDEX_RULES = {
   signal: SIGNAL,
 };
 
+function blankAmong(options: QueryOptions | IndexQueryOptions | undefined): string | undefined {
+  const given: Partial<Record<string, unknown>> = { ...options };
+  const missing = ['gte', 'lt', 'index'].find((name) => name in given && given[name] === undefined);
+  if (missing) return `${missing} is undefined`;
+  if (given.prefix === '') return 'prefix is empty';
+  return Array.isArray(given.equals) && given.equals.length === 0 ? 'equals is empty' : undefined;
+}
+
+/** Taken as left out, it would give every entry to a caller who asked for a few. */
+function refuseUndefined(options: object | undefined, name: 'prefix' | 'equals'): void {
+  if (!options || !(name in options) || Reflect.get(options, name) !== undefined) return;
+  throw invalid(`The option ${name} of query is undefined. Pass a value, or leave the option out.`);
+}
+
 function keyRange(
   { requests }: MapContext,
   options: (QueryOptions & { equals?: unknown }) | undefined,
 ): WireRange {
   checkOptions('query', options, QUERY_RULES);
+  refuseUndefined(options, 'prefix');
+  refuseUndefined(options, 'equals');
   const { prefix = null, gte = null, lt = null, reverse = false, equals } = options ?? {};
   if (equals !== undefined) throw invalid('The option equals of query needs the option index.');
   for (const bound of [prefix, gte, lt]) {
@@ -65,11 +83,7 @@ function keyRange(
 
 function indexRange(context: MapContext, options: IndexQueryOptions): WireRange {
   checkOptions('A query by index', options, INDEX_RULES);
-  // Left out, it would give every entry of the index, to a caller who asked for one value's.
-  if ('equals' in options && options.equals === undefined)
-    throw invalid(
-      'The option equals of query is undefined, which no index has. Pass a value, or leave the option out.',
-    );
+  refuseUndefined(options, 'equals');
   const encode = (name: 'equals' | 'gte' | 'lt'): Uint8Array | null =>
     options[name] === undefined ? null : context.encode(options[name], name);
   return [
@@ -103,7 +117,8 @@ export class PlanBuilder {
       const range = isNamed
         ? indexRange(context, options as IndexQueryOptions)
         : keyRange(context, options as QueryOptions);
-      return { range, stages: [], signals: options?.signal ? [options.signal] : [] };
+      const signals = options?.signal ? [options.signal] : [];
+      return { range, stages: [], signals, blank: blankAmong(options) };
     });
   }
 

@@ -26,12 +26,16 @@ export function partsOfQuery(value: unknown): QueryParts | undefined {
   return (value as { [PARTS]?: QueryParts } | null | undefined)?.[PARTS];
 }
 
-/** The result of a query. Nothing is sent until it is awaited, which runs it once, or watched. */
+/**
+ * The result of a query. Nothing is sent until it is awaited, which runs it once, or watched. If it is
+ * awaited in the tick that made it, it keeps its place among the client's calls.
+ */
 export class QueryResult<Result> implements Promise<Result> {
   readonly [Symbol.toStringTag]: string = 'QueryResult';
   readonly #context: MapContext;
   readonly #plan: () => FullPlan;
   readonly #site: CallSite | undefined;
+  readonly #place: number;
   #promise: Promise<Result> | undefined;
 
   static {
@@ -46,6 +50,7 @@ export class QueryResult<Result> implements Promise<Result> {
     this.#context = context;
     this.#plan = plan;
     this.#site = site;
+    this.#place = context.requests.places.reserve();
   }
 
   /**
@@ -85,6 +90,7 @@ export class QueryResult<Result> implements Promise<Result> {
     const { requests } = this.#context;
     const draft = this.#draft(Up.Query);
     const reply = new Reply(draft, requests.deadline(), readValue<Result>, this.#site);
+    reply.place = this.#place;
     const stopListening = onAbort(this.#plan().signals, (reason) => {
       if (reply.settled) return;
       requests.cancel(reply);

@@ -2,7 +2,7 @@ import type { Captures } from '@sojourn/serializer';
 import { COUNT, check, checkOptions, type Rule, SIGNAL, TEXT } from '@sojourn/serializer/arguments';
 import type { Packed } from '@sojourn/serializer/internal';
 import { decodeValue } from '@sojourn/serializer/internal';
-import { Down, type Terminal, Up } from '@sojourn/serializer/protocol';
+import { Down, type Stage, type Terminal, Up } from '@sojourn/serializer/protocol';
 import { clock } from '#platform';
 import {
   captureSite,
@@ -57,8 +57,11 @@ type Projected<Element, Flat extends boolean> = Flat extends true ? Element[] : 
 /**
  * A pipeline that runs on the server, in key order, over one snapshot. A stage returns a new query
  * and leaves this one as it is. Every callback gets the element and the key that it came from.
+ * `Value` is what the map holds, which a filter does not narrow.
  */
-export class Query<Element, Flat extends boolean = false> implements AsyncIterable<Element> {
+export class Query<Element, Flat extends boolean = false, Value = Element>
+  implements AsyncIterable<Element>
+{
   readonly #builder: PlanBuilder;
 
   constructor(builder: PlanBuilder) {
@@ -66,17 +69,17 @@ export class Query<Element, Flat extends boolean = false> implements AsyncIterab
   }
 
   /** Declares captures for the stages that follow. */
-  with(captures: Captures): Query<Element, Flat> {
+  with(captures: Captures): Query<Element, Flat, Value> {
     return new Query(this.#builder.withCaptures(captures));
   }
 
   filter<Kept extends Element>(
     predicate: (element: Element, key: string) => element is Kept,
-  ): Query<Kept, Flat>;
+  ): Query<Kept, Flat, Value>;
   filter<Result, Later = never>(
     predicate: SyncVisitor<Element, Result, Later>,
-  ): Query<Element, Flat>;
-  filter(predicate: Visitor<Element, unknown>): Query<Element, Flat> {
+  ): Query<Element, Flat, Value>;
+  filter(predicate: Visitor<Element, unknown>): Query<Element, Flat, Value> {
     return this.#visit('filter', predicate);
   }
 
@@ -94,6 +97,24 @@ export class Query<Element, Flat extends boolean = false> implements AsyncIterab
   /** Stable. Followed by `limit(n)`, it keeps only n elements at a time. */
   sort(compare: (a: Element, b: Element) => number): Query<Element, Flat> {
     return this.#visit('sort', compare);
+  }
+
+  /**
+   * One element for each group, in the order in which the groups first appear. Its `value` is reduced
+   * from that group's own copy of `initial`.
+   */
+  group<Group, Result>(
+    groupOf: Visitor<Element, Group>,
+    reducer: Reducer<Element, Result>,
+    initial: Result,
+  ): Query<{ group: Group; value: Result }, Flat> {
+    const stage = (): Stage<Packed> => [
+      'group',
+      this.#pack('group', groupOf),
+      this.#pack('group', reducer),
+      this.#builder.context.encode(initial, 'initial'),
+    ];
+    return new Query(this.#builder.withStage(() => onBehalfOf(this.group, stage)));
   }
 
   /** Keeps the first of equal elements. */
@@ -141,7 +162,7 @@ export class Query<Element, Flat extends boolean = false> implements AsyncIterab
    * Changes every entry that passes the filters, as `updateKey` would, and resolves to their number.
    * It works in steps: each entry is tested again and changed atomically, and once.
    */
-  updateEach(updater: Updater<Element>, options?: EachOptions): Promise<number> {
+  updateEach(updater: Updater<Element, Value>, options?: EachOptions): Promise<number> {
     return this.#changeEach(this.updateEach, 'updateEach', options, () =>
       this.#pack('updateEach', updater),
     );
@@ -279,10 +300,10 @@ export class Query<Element, Flat extends boolean = false> implements AsyncIterab
     return this.#builder.context.pack(`The visitor of ${method}`, visitor);
   }
 
-  #visit<Next, NextFlat extends boolean>(
+  #visit<Next, NextFlat extends boolean, NextValue>(
     kind: 'filter' | 'map' | 'flatMap' | 'sort',
     visitor: Entry,
-  ): Query<Next, NextFlat> {
+  ): Query<Next, NextFlat, NextValue> {
     const pack = (): Packed => this.#pack(kind, visitor);
     return new Query(this.#builder.withStage(() => [kind, onBehalfOf(this[kind], pack)]));
   }

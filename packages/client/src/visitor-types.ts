@@ -24,7 +24,7 @@ export type Reducer<Element, Result> = (result: Result, element: Element, key: s
 
 /** Returns the next value, or changes the one that it is given and returns nothing. */
 // biome-ignore lint/suspicious/noConfusingVoidType: `undefined` would refuse a function typed void.
-export type Updater<Value> = Visitor<Value, Value | void>;
+export type Updater<Value, Next = Value> = Visitor<Value, Next | void>;
 
 export interface SetOptions {
   /** The entry expires this long after it is written. Without it, the entry never does. */

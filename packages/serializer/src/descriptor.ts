@@ -8,10 +8,8 @@ import { type AnyFunction, type Closure, inertClosure, makeClosure } from './clo
 import { SojournError } from './errors.js';
 import { registeredExport } from './libraries.js';
 import { WIDEST_LIMITS } from './limits.js';
-import { encodeFrame } from './protocol/frames.js';
+import { isCodeText, packArray, unpackArray } from './messagepack.js';
 import { admitCode } from './source/code.js';
-import { checkItems } from './values/decoder.js';
-import { readCodeTable } from './values/envelope.js';
 import {
   type Callable,
   checkVersion,
@@ -20,7 +18,6 @@ import {
   versionOfCaptures,
 } from './values/format.js';
 import { contentsOf } from './values/kinds.js';
-import { Reader } from './values/reader.js';
 
 /** `SJC`. The version follows. */
 const MAGIC = Uint8Array.of(0x53, 0x4a, 0x43);
@@ -47,7 +44,7 @@ export function serialize(closure: Closure<AnyFunction>): Uint8Array {
   const body = concatBytes(
     MAGIC,
     Uint8Array.of(versionOfCaptures(captures)),
-    encodeFrame([name, table, captures]),
+    packArray([name, table, captures]),
   );
   return concatBytes(body, checksum(body));
 }
@@ -67,15 +64,13 @@ export function deserialize(input: Uint8Array): Closure {
     throw damaged('they were cut or changed, as their checksum shows');
   }
 
-  const reader = new Reader(body, HEAD_BYTES);
-  checkItems(reader.arrayHeader(), 3);
-  const name = reader.string();
-  const parts = {
-    name,
-    codes: readCodeTable(reader).map(admitCode),
-    captures: reader.binaryOrNil(),
-  };
-  reader.finish();
+  const [name, table, captures, ...rest] = unpackArray(body.subarray(HEAD_BYTES));
+  const hasCode = Array.isArray(table) && table.length > 0 && table.every(isCodeText);
+  const hasCaptures = captures === null || captures instanceof Uint8Array;
+  if (typeof name !== 'string' || !hasCode || !hasCaptures || rest.length > 0)
+    throw damaged('they are not a name, code and captures');
+  const codes = table.map(([source, names]) => admitCode({ source, names }));
+  const parts = { name, codes, captures };
   checkCaptures(parts);
   return inertClosure(parts);
 }

@@ -92,6 +92,7 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
       [
         user(),
         (u) => {
+          // biome-ignore lint/correctness/noUnusedVariables: it is the slip
           let { n } = u;
           n++;
         },

@@ -31,6 +31,8 @@ export abstract class Call {
   settled = false;
   /** Set on a write that a server may have acted on. */
   sending: Sending | undefined = undefined;
+  /** Orders the queue. Until it is submitted: the place that was reserved for it, or 0. */
+  place = 0;
   /** The link of the queue. */
   next: Call | undefined = undefined;
 

@@ -118,7 +118,16 @@ export class Outbox {
         return [draft[0], id, draft[2], draft[3], this.#stages(draft[4], id), draft[5], updater];
       }
       case Up.CreateIndex:
-        return [draft[0], id, draft[2], draft[3], this.#visitor(draft[4], id), draft[5], draft[6]];
+        return [
+          draft[0],
+          id,
+          draft[2],
+          draft[3],
+          this.#visitor(draft[4], id),
+          draft[5],
+          draft[6],
+          draft[7],
+        ];
       case Up.ApplyTo:
       case Up.Update:
         return [draft[0], id, draft[2], draft[3], this.#visitor(draft[4], id)];

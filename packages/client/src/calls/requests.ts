@@ -13,6 +13,7 @@ import {
   remoteError,
   timedOut,
 } from './outcomes.js';
+import { Places } from './places.js';
 import { Queue } from './queue.js';
 
 const CALLS_PER_TABLE = 2048;
@@ -27,6 +28,8 @@ export class Requests {
   limits!: SharedLimits;
   /** Run when the client begins to close. */
   readonly onClose = new Set<() => void>();
+
+  readonly places = new Places(() => this.#queue.first && this.#scheduleFlush());
 
   readonly #queue = new Queue();
   /** On the wire. One that timed out stays until it is answered: the server still counts it. */
@@ -70,7 +73,8 @@ export class Requests {
       const message = `The limit maxQueuedCalls (${maxQueuedCalls}) is reached. Await some calls first.`;
       this.#fail(call, new SojournError('OVERLOADED', message));
     } else {
-      this.#queue.push(call);
+      call.place = this.places.take(call.place);
+      this.#queue.insert(call);
       this.#cancelSweeps ??= clock.every(Math.min(500, requestTimeoutMs / 8), () => this.#sweep());
       this.#scheduleFlush();
     }
@@ -160,6 +164,7 @@ export class Requests {
     this.#flushIsDue = false;
     const outbox = this.#outbox;
     if (!outbox) return;
+    if (this.places.areReserved && this.#queue.first) return;
     const sending = { peer: outbox.peer, wallTime: clock.wallTime(), steadyTime: clock.now() };
     for (let call = this.#queue.first; call; call = this.#queue.first) {
       if (!call.settled && !this.#mayGo(call)) break;

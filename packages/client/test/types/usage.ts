@@ -5,6 +5,7 @@ import {
   type Closure,
   closure,
   type ErrorCode,
+  type Query,
   type SojournMap,
   type Subscription,
 } from '@sojourn/client';
@@ -162,3 +163,20 @@ export function pick<Value, Result>(
     map.update((all) => visitor(all.get('a') as Value)),
   ];
 }
+
+type Old = { version: 1; name: string };
+type New = { version: 2; names: string[] };
+declare const contacts: SojournMap<Old | New>;
+const outdated = contacts.query().filter((contact): contact is Old => contact.version === 1);
+await outdated.updateEach((contact): New => ({ version: 2, names: [contact.name] }));
+// @ts-expect-error: it is neither of the map's types
+await outdated.updateEach(() => ({ version: 3 }));
+export const narrowed: Query<Old> = outdated;
+export const sizes: { group: 1 | 2; value: number }[] = await contacts
+  .query()
+  .group(
+    (contact) => contact.version,
+    (count) => count + 1,
+    0,
+  )
+  .toArray();

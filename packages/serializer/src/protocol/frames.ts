@@ -1,6 +1,6 @@
 // Frames hold nested arrays of null, booleans, numbers, strings and bytes: a subset of MessagePack.
-// They use the value codec's own reader and writer. msgpackr's decoder runs extensions and trusts
-// lengths, and its encoder spends most of its time on telling that bytes are bytes.
+// Every call passes here, so they use the value codec's own reader and writer. msgpackr's decoder would
+// run extensions for any client, and its encoder spends most of its time on telling that bytes are bytes.
 import { SojournError } from '../errors.js';
 import { Reader } from '../values/reader.js';
 import { Writer } from '../values/writer.js';

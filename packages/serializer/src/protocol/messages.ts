@@ -75,7 +75,8 @@ export type WireVisitor = [captures: Uint8Array | null, ...handles: number[]];
 export type Stage<Visitor = WireVisitor> =
   | [kind: 'filter' | 'map' | 'flatMap' | 'sort', visitor: Visitor]
   | [kind: 'skip' | 'limit', count: number]
-  | [kind: 'distinct'];
+  | [kind: 'distinct']
+  | [kind: 'group', keyOf: Visitor, reducer: Visitor, initial: Uint8Array];
 
 export type Terminal<Visitor = WireVisitor> =
   | [kind: 'toArray' | 'first' | 'count' | 'entries' | 'explain']
@@ -244,6 +245,7 @@ export type Request<Visitor = WireVisitor> =
       keyOf: Visitor,
       unique: boolean,
       multi: boolean,
+      isRestored: boolean,
     ]
   // Gets `Definitions` and `Entries` of the named maps or of all that may be read, then a `Result`.
   | [tag: Up['Dump'], id: number, maps: string[] | null];

@@ -55,6 +55,7 @@ const stage = either(
   tuple(oneOf('filter', 'map', 'flatMap', 'sort'), visitor),
   tuple(oneOf('skip', 'limit'), count),
   tuple(oneOf('distinct')),
+  tuple(oneOf('group'), visitor, visitor, bytes),
 );
 const terminal = either(
   tuple(oneOf('toArray', 'first', 'count', 'entries', 'explain')),
@@ -105,7 +106,7 @@ const CLIENT_SHAPES = byTag(Up, {
   Expire: [count, text, text, count],
   ChangeEach: [...pipeline, list(text), optional(visitor)],
   Indexes: [count, text],
-  CreateIndex: [count, text, text, visitor, flag, flag],
+  CreateIndex: [count, text, text, visitor, flag, flag, flag],
   DropIndex: [count, text, text],
   Delete: [count, text, text],
   Clear: [count, text],

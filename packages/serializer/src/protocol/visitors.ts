@@ -8,6 +8,8 @@ export function convertStage<From, To>(stage: Stage<From>, convert: (from: From)
     case 'skip':
     case 'limit':
       return [stage[0], stage[1]];
+    case 'group':
+      return [stage[0], convert(stage[1]), convert(stage[2]), stage[3]];
     default:
       return [stage[0], convert(stage[1])];
   }

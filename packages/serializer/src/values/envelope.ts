@@ -27,7 +27,7 @@ export function codesIn(bytes: Uint8Array): { source: string; names: string[] }[
   return holdsCode(bytes) ? readCodeTable(new Reader(bytes, 1)) : [];
 }
 
-export function readCodeTable(reader: Reader): { source: string; names: string[] }[] {
+function readCodeTable(reader: Reader): { source: string; names: string[] }[] {
   const codes = reader.list(() => {
     checkItems(reader.arrayHeader(), 2);
     return { source: reader.string(), names: reader.list(() => reader.string()) };

@@ -6,11 +6,12 @@ import {
   type QueryResult,
   type SojournMap,
 } from '@sojourn/client';
+import { boundOf } from './bounds.js';
 import { CommandError } from './failure.js';
-import { Functions, jsonArgument, type VisitorOptions } from './functions.js';
+import { Functions, type VisitorOptions } from './functions.js';
 
 export type StageFlag =
-  | { name: 'filter' | 'map' | 'flat-map' | 'sort' | 'sort-desc'; text: string }
+  | { name: 'filter' | 'map' | 'flat-map' | 'sort' | 'sort-desc' | 'group-by'; text: string }
   | { name: 'skip' | 'limit'; count: number }
   | { name: 'distinct' };
 
@@ -32,10 +33,11 @@ export interface PipelineOptions extends VisitorOptions {
 export type AnyQuery = Query<unknown, boolean>;
 type Step<Result> = (query: AnyQuery) => Result;
 
-function stepOf(stage: StageFlag, functions: Functions): Step<AnyQuery> {
+function stepOf(stage: StageFlag, functions: Functions, options: PipelineOptions): Step<AnyQuery> {
   const flag = `--${stage.name}`;
   if (stage.name === 'distinct') return (query) => query.distinct();
   if ('count' in stage) return (query) => query[stage.name](stage.count);
+  if (stage.name === 'group-by') return groupingOf(options, stage.text, functions);
   if (stage.name === 'sort' || stage.name === 'sort-desc') {
     const compare = functions.comparison(stage.text, flag, stage.name === 'sort' ? 1 : -1);
     return (query) => query.sort(compare);
@@ -45,14 +47,16 @@ function stepOf(stage: StageFlag, functions: Functions): Step<AnyQuery> {
   return stage.name === 'map' ? (query) => query.map(visitor) : (query) => query.flatMap(visitor);
 }
 
-function groupingOf(
-  options: PipelineOptions,
-  text: string,
-  functions: Functions,
-): Step<QueryResult<unknown>> {
+function groupingOf(options: PipelineOptions, text: string, functions: Functions): Step<AnyQuery> {
   const keyOf = functions.from(text, '--group-by');
-  if (options.count) return (query) => query.groupBy(keyOf, (count: number) => count + 1, 0);
-  if (options.sum === undefined) return (query) => query.groupBy(keyOf);
+  if (options.count) return (query) => query.group(keyOf, (count: number) => count + 1, 0);
+  if (options.sum === undefined) {
+    const collect = (elements: unknown[], element: unknown): unknown[] => {
+      elements.push(element);
+      return elements;
+    };
+    return (query) => query.group(keyOf, collect, []);
+  }
   const amountOf: (element: unknown, key: string) => unknown = functions.from(options.sum, '--sum');
   const add = closure(
     (sum: number, element: unknown, key: string) => {
@@ -62,14 +66,15 @@ function groupingOf(
     },
     { amountOf },
   );
-  return (query) => query.groupBy(keyOf, add, 0);
+  return (query) => query.group(keyOf, add, 0);
 }
 
 function terminalOf(
   options: PipelineOptions,
   functions: Functions,
 ): Step<QueryResult<unknown>> | undefined {
-  if (options.groupBy !== undefined) return groupingOf(options, options.groupBy, functions);
+  // `--count` and `--sum` are then of each group.
+  if (options.groupBy !== undefined) return undefined;
   if (options.count) return (query) => query.count();
   for (const name of ['sum', 'average', 'min', 'max'] as const) {
     const text = options[name];
@@ -90,12 +95,11 @@ function rangeOf({
 }: PipelineOptions): QueryOptions | IndexQueryOptions {
   if (index === undefined) {
     if (equals !== undefined) throw new CommandError('--equals needs --index.');
-    return { prefix, gte, lt, reverse };
+    const given = Object.entries({ prefix, gte, lt }).filter(([, text]) => text !== undefined);
+    return { reverse, ...Object.fromEntries(given) };
   }
   const bounds = Object.entries({ equals, gte, lt }).flatMap(([name, text]) =>
-    text === undefined
-      ? []
-      : [[name, jsonArgument(text, `--${name}`, ` Text is written as --${name} '"text"'.`)]],
+    text === undefined ? [] : [[name, boundOf(text, `--${name}`)]],
   );
   return { index, reverse, ...Object.fromEntries(bounds) };
 }
@@ -108,7 +112,7 @@ export interface Pipeline {
 /** Checks every function at once, so that a mistake in one needs no server to show. */
 export function pipelineOf(stages: StageFlag[], options: PipelineOptions): Pipeline {
   const functions = new Functions(options);
-  const steps = stages.map((stage) => stepOf(stage, functions));
+  const steps = stages.map((stage) => stepOf(stage, functions, options));
   const range = rangeOf(options);
   return {
     over: (map) => steps.reduce<AnyQuery>((query, step) => step(query), map.query(range)),

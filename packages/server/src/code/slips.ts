@@ -20,7 +20,7 @@ export function refuseLostCapture({ codes, captures }: CheckedVisitor): void {
   const lost = names.find((name) => !codes.some((other) => readsIt(other, name)));
   if (code === undefined || lost === undefined) return;
   // An object that occurs twice among the captures may be read by its other name.
-  if (REFERENCES.some((start) => Buffer.prototype.includes.call(captures, start))) return;
+  if (REFERENCES.some((start) => Buffer.prototype.indexOf.call(captures, start) !== -1)) return;
   throw slip(
     `The function changes the capture "${lost}" and never reads it. It gets only a copy, so the ` +
       'change would be lost. Return what you need instead.',

@@ -3,11 +3,12 @@ import { compareKeys } from '@sojourn/serializer/protocol';
 import { expected } from '../errors.js';
 import { decodeCatalog } from '../indexes/catalog-record.js';
 import type { Services } from '../services.js';
-import type { Snapshot } from '../store/store.js';
+import type { Head, Snapshot } from '../store/store.js';
 import { Call } from './call.js';
 import type { Caller } from './caller.js';
 import { type BuildWatcher, IndexBuilder } from './index-builder.js';
-import { type IndexOptions, recordOf, renewIndexes } from './index-calls.js';
+import { type IndexOptions, recordOf } from './index-calls.js';
+import { mayBeStale, renewIndexes } from './index-renewal.js';
 import { MapState } from './map-state.js';
 import type { EngineRequest } from './request.js';
 import { Sequencer } from './sequencer.js';
@@ -51,8 +52,9 @@ export class Engine {
 
   async start(): Promise<void> {
     // One Redis node that is down must not keep the maps of the others from being served.
-    await this.#survey().catch(this.#warn);
-    await this.#rebuildForLibraries().catch(this.#warn);
+    await this.#survey()
+      .then((heads) => this.#renewIndexes(heads))
+      .catch(this.#warn);
     const { logMs } = this.#services.limits;
     const sweep = (): void => {
       this.#sweeping ??= this.#sweep().finally(() => {
@@ -151,20 +153,20 @@ export class Engine {
     if (map.isIdle && this.#maps.get(map.name) === map) this.#maps.delete(map.name);
   }
 
-  async #survey(): Promise<void> {
+  async #survey(): Promise<Map<string, Head>> {
     const heads = await this.#services.store.maps();
     this.#sequencer.context.mapLimit.recount(heads);
     for (const [map, { nextExpiry, catalog }] of heads) {
       this.expectExpiry(map, nextExpiry);
       if (decodeCatalog(catalog).some(({ state }) => state !== 'ready')) this.#builder.resume(map);
     }
+    return heads;
   }
 
   /** Before any call is taken, so that no write slips past a unique index meanwhile. */
-  async #rebuildForLibraries(): Promise<void> {
-    if (this.#services.code.libraries.isEmpty) return;
-    for (const [map, { catalog }] of await this.#services.store.maps()) {
-      if (decodeCatalog(catalog).every(({ libraries }) => libraries === null)) continue;
+  async #renewIndexes(heads: ReadonlyMap<string, Head>): Promise<void> {
+    for (const [map, { catalog }] of heads) {
+      if (!decodeCatalog(catalog).some(mayBeStale)) continue;
       await renewIndexes(this.#sequencer.context, this.#map(map));
       await this.#builder.finish(map);
     }

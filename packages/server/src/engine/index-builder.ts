@@ -7,7 +7,7 @@ import type { Catalog, Index } from '../indexes/catalog.js';
 import { encodeCatalog, type IndexRecord } from '../indexes/catalog-record.js';
 import { type KeyedValue, requireTokens } from '../indexes/tokens.js';
 import { exactly } from '../ordering/index-range.js';
-import { canBeDuplicate, PAST } from '../ordering/token.js';
+import { BYTES, canBeDuplicate, PAST } from '../ordering/token.js';
 import { nextTurn } from '../pacing.js';
 import { indexRow } from '../store/spans.js';
 import { STALE } from './committer.js';
@@ -190,6 +190,8 @@ export class IndexBuilder {
     const { entries, isLast } = await nextEntries(round, map, record.builtUpTo, count);
     try {
       const tokens = await requireTokens(this.#context, index, entries);
+      const fault = record.isRestored ? undefined : tokens.find(({ fault }) => fault)?.fault;
+      if (fault !== undefined) throw fault();
       const rows = entries.flatMap(({ key }, at) =>
         (tokens[at] ?? []).map((token) => ({ key, token })),
       );
@@ -264,7 +266,9 @@ async function refuseDuplicates(
   index: Index,
   rows: readonly { key: string; token: string }[],
 ): Promise<void> {
-  const claims = rows.filter(({ token }) => canBeDuplicate(token));
+  // Rows of format 1 left bytes out, so entries from that time may have the same bytes.
+  const isExcused = (token: string): boolean => index.record.isRestored && token.includes(BYTES);
+  const claims = rows.filter(({ token }) => canBeDuplicate(token) && !isExcused(token));
   const spans = claims.map(({ token }) => index.spanOf(exactly(token)));
   const holders = spans.map((span) => holdersOf(round, map, span));
   const unknown = spans.filter((_, at) => holders[at] === undefined);

@@ -4,24 +4,28 @@ import { manifestOf } from '@sojourn/serializer/internal';
 import type { CheckedVisitor } from '../code/registry.js';
 import { tooLarge } from '../errors.js';
 import type { Catalog, Index } from '../indexes/catalog.js';
-import { encodeCatalog, type IndexRecord } from '../indexes/catalog-record.js';
+import { type IndexRecord, VERSION } from '../indexes/catalog-record.js';
 import { encodeDefinition } from '../indexes/definition.js';
 import { findAnyImpurity } from '../interpreter/impurity.js';
 import type { Limits } from '../limits.js';
 import type { Services } from '../services.js';
 import { succeeded } from './answer.js';
 import type { Call } from './call.js';
-import { STALE } from './committer.js';
 import type { EngineContext } from './context.js';
 import { dropSome, stageRecord } from './index-builder.js';
-import type { MapState } from './map-state.js';
 import type { CreateIndexRequest } from './request.js';
 import { inPrivateRound } from './round.js';
 
 /** An id is one byte of a row. */
-const MAX_ID = 254;
+export const MAX_ID = 254;
 
-const UNBUILT = { state: 'building', builtUpTo: null, builtCount: 0, failure: null } as const;
+export const UNBUILT = {
+  state: 'building',
+  builtUpTo: null,
+  builtCount: 0,
+  failure: null,
+  rowFormat: VERSION,
+} as const;
 
 function describe({ unique, multi }: Index): string {
   return `{ unique: ${unique}, multi: ${multi} }`;
@@ -43,12 +47,13 @@ export interface IndexOptions {
   readonly name: string;
   readonly unique: boolean;
   readonly multi: boolean;
+  readonly isRestored: boolean;
   readonly visitor: CheckedVisitor;
 }
 
 /** The record of a new index, less its id. */
 export function recordOf(
-  { name, unique, multi, visitor }: IndexOptions,
+  { name, unique, multi, isRestored, visitor }: IndexOptions,
   { limits, code }: Services,
 ): IndexRecord {
   const impurity = visitor.codes.map(({ program }) => findAnyImpurity(program)).find(Boolean);
@@ -76,10 +81,11 @@ export function recordOf(
   });
   if (definition.length > limits.indexBytes)
     throw tooLarge("An index's function with its captures", 'indexBytes', limits);
-  return { id: 0, definition, ...UNBUILT, libraries: code.libraries.versionFor(visitor.captures) };
+  const libraries = code.libraries.versionFor(visitor.captures);
+  return { id: 0, definition, ...UNBUILT, libraries, isRestored };
 }
 
-function lowestFreeId(records: readonly IndexRecord[]): number {
+export function lowestFreeId(records: readonly IndexRecord[]): number {
   let id = 1;
   while (records.some((record) => record.id === id)) id++;
   return id;
@@ -120,41 +126,6 @@ export async function createIndex(
   );
   call.finishQuietly();
   request.deliver(undefined);
-}
-
-/**
- * Replaces each index whose rows were made with another version of a library by an empty one, and
- * leaves the rest to the builder. Only a server that starts does this, or two with different
- * versions would undo each other's work for ever.
- */
-export async function renewIndexes(context: EngineContext, map: MapState): Promise<void> {
-  try {
-    await replaceStale(context, map);
-  } catch (thrown) {
-    if (thrown !== STALE) throw thrown;
-    await renewIndexes(context, map);
-  }
-}
-
-function replaceStale(context: EngineContext, map: MapState): Promise<void> {
-  return context.locks.hold(map.alone, () =>
-    inPrivateRound(context, map.alone, async (round) => {
-      await round.open([], 0);
-      const { all } = round.indexer.catalogOf(map);
-      const records = all.map(({ record }) => record);
-      for (const [at, { name, record, newLibraries }] of all.entries()) {
-        const id = lowestFreeId(records);
-        if (newLibraries === undefined || record.state === 'dropping' || id > MAX_ID) continue;
-        context.monitor.log.info(
-          { map: map.name, index: name },
-          'a library changed, so an index is rebuilt',
-        );
-        records[at] = { ...record, state: 'dropping' };
-        records.push({ ...record, ...UNBUILT, id, libraries: newLibraries });
-      }
-      if (records.length > all.length) round.batch.setCatalog(map, encodeCatalog(records));
-    }),
-  );
 }
 
 /** The rows that one commit cannot remove are left to the builder. */

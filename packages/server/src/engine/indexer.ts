@@ -138,6 +138,7 @@ export class Indexer {
         if (before === undefined || after === undefined) return 'unready';
         if (isRefusal(after)) return after;
         if (isRefusal(before)) return before;
+        if (after.fault && !before.fault) return after.fault();
         if (meter.add(CHECK_BYTES)) yield;
         if (!index.unique) continue;
         const gained = without(after, before).filter(canBeDuplicate);

@@ -1,9 +1,10 @@
 // One map of a round, as an interpreted call reads it.
 
-import type { Index } from '../indexes/catalog.js';
+import { kindError, kindReads } from '../indexes/bound-kinds.js';
+import type { NamedRange } from '../indexes/catalog.js';
 import { giveUp, spend } from '../interpreter/budget.js';
 import type { MapSource } from '../interpreter/transaction.js';
-import { covers, type TokenRange } from '../ordering/index-range.js';
+import { covers } from '../ordering/index-range.js';
 import { isHidden } from '../ordering/token.js';
 import type { Place, ReadRange } from '../sandbox/transaction-range.js';
 import { keyOfRow, prefixOfRow, type Span, spanOfKeys } from '../store/spans.js';
@@ -74,15 +75,17 @@ export class RoundSource implements MapSource {
 
   places(range: ReadRange): Iterator<Place, void> {
     if (this.#pending?.touch(this.#map)) this.#depend('range');
-    const { index, tokens } = this.#resolve(range) ?? {};
-    const span =
-      index && tokens ? index.spanOf(tokens, range.keys.reverse) : spanOfKeys(range.keys);
-    return this.#placesIn(span, Math.max(1, Math.min(MAX_ROWS, range.limit ?? FIRST_ROWS)));
+    const named = this.#resolve(range);
+    const limit = Math.max(1, Math.min(MAX_ROWS, range.limit ?? FIRST_ROWS));
+    if (named === undefined) return this.#placesIn(spanOfKeys(range.keys), limit);
+    const places = this.#placesIn(named.index.spanOf(named.tokens, range.keys.reverse), limit);
+    const isChecked = this.#isVisible === undefined && named.parts.length > 0;
+    return isChecked ? this.#withKindsChecked(named, places) : places;
   }
 
   tokensOf(range: ReadRange, key: string, value: Uint8Array): string[] {
     const { index, tokens } = this.#resolve(range) ?? giveUp('operation');
-    const all = index.function.keyFunction.tokensOf(value, key);
+    const all = index.function.keyFunction.tokensOf(value, key).tokens;
     return all.filter((token) => covers(tokens, token));
   }
 
@@ -104,7 +107,26 @@ export class RoundSource implements MapSource {
     }
   }
 
-  #resolve({ index }: ReadRange): { index: Index; tokens: TokenRange } | undefined {
+  /** The sandbox words the refusal. */
+  *#withKindsChecked(
+    { index, parts }: NamedRange,
+    places: Generator<Place, void>,
+  ): Generator<Place, void> {
+    const first = places.next();
+    const open = first.done ? parts : parts.slice(1);
+    const pages = kindReads(index, open).flatMap((read) => {
+      spend(100);
+      const page = this.#round.peekSpan(this.#map, read);
+      if (page === undefined) this.#noteMiss().spans.push(read.span);
+      return page ?? [];
+    });
+    if (this.miss === undefined && kindError(index, open, pages)) giveUp('operation');
+    if (first.done) return;
+    yield first.value;
+    yield* places;
+  }
+
+  #resolve({ index }: ReadRange): NamedRange | undefined {
     return index
       ? this.#round.indexer.catalogOf(this.#map).resolve(this.#map.name, index)
       : undefined;

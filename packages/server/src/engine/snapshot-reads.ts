@@ -1,9 +1,10 @@
 import { SojournError } from '@sojourn/serializer';
 import { tooLarge } from '../errors.js';
-import type { Index } from '../indexes/catalog.js';
+import { kindError, kindReads } from '../indexes/bound-kinds.js';
+import type { NamedRange } from '../indexes/catalog.js';
 import { type IndexedRows, readIndexed } from '../indexes/scan.js';
 import { requireTokens } from '../indexes/tokens.js';
-import { covers, type IndexRange, type TokenRange } from '../ordering/index-range.js';
+import { covers, type IndexRange } from '../ordering/index-range.js';
 import type { Visibility } from '../rules/visibility.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import type { Fetch, Fetched, FetchedEntries } from '../sandbox/jobs.js';
@@ -81,7 +82,7 @@ export class SnapshotReads {
       return { ...common, ...(await this.#get(reads, snapshot, fetch.keys)) };
     if (fetch.kind === 'size') return { kind: 'size', map: fetch.map, size: await count(snapshot) };
     const { range } = fetch;
-    const named = range.index && (await this.#resolve(reads, range.index));
+    const named = range.index && (await this.#resolve(reads, snapshot, range.index));
     if (named instanceof SojournError)
       return { kind: 'invalid', code: named.code, message: named.message };
     if (fetch.kind === 'page') {
@@ -89,7 +90,7 @@ export class SnapshotReads {
       reads.ranges.set(fetch.rangeId, pages);
       return { ...common, ...(await this.#nextPage(pages, fetch.rangeId)) };
     }
-    const { index, tokens } = named as Named;
+    const { index, tokens } = named as NamedRange;
     const entries = fetch.keys.map((key, at) => ({ key, value: fetch.values[at] as Uint8Array }));
     const found = await requireTokens(this.#services, index, entries);
     const places = entries.flatMap(({ key }, at) =>
@@ -98,13 +99,21 @@ export class SnapshotReads {
     return { kind: 'places', places };
   }
 
-  async #resolve({ map, head }: MapReads, range: IndexRange): Promise<Named | SojournError> {
+  async #resolve(
+    { map, head, visibility }: MapReads,
+    snapshot: Snapshot,
+    range: IndexRange,
+  ): Promise<NamedRange | SojournError> {
     const catalog = await this.#services.catalogs.load(head.catalog);
+    let named: NamedRange;
     try {
-      return catalog.resolve(map.name, range);
+      named = catalog.resolve(map.name, range);
     } catch (error) {
       return error as SojournError;
     }
+    const { index, parts } = named;
+    if (visibility !== undefined || parts.length === 0) return named;
+    return kindError(index, parts, await snapshot.readIndex(kindReads(index, parts))) ?? named;
   }
 
   async #get(reads: MapReads, snapshot: Snapshot, keys: readonly string[]): Promise<Found> {
@@ -152,15 +161,10 @@ export class SnapshotReads {
 
 type Found = Omit<FetchedEntries, 'kind' | 'map'>;
 
-interface Named {
-  readonly index: Index;
-  readonly tokens: TokenRange;
-}
-
 function scan(
   snapshot: Snapshot,
   { keys, limit }: ReadRange,
-  named: Named | null,
+  named: NamedRange | null,
 ): AsyncIterator<Rows | IndexedRows> {
   const pages = named
     ? readIndexed(

@@ -164,12 +164,13 @@ export class Admission {
       case Up.DropIndex:
         return { kind: 'dropIndex', map, name: this.#indexName(message[3]) };
       case Up.CreateIndex: {
-        const [, , , name, keyOf, unique, multi] = message;
+        const [, , , name, keyOf, unique, multi, isRestored] = message;
         const options = {
           name: this.#indexName(name),
           unique,
           multi,
-          // A backup may hold any function that a release accepted.
+          isRestored,
+          // Every start of a program declares its indexes again, also those that a release accepted.
           visitor: this.#resolve(keyOf),
         };
         return { kind: 'createIndex', map, options };
@@ -272,7 +273,7 @@ export class Admission {
   }
 
   #stage(stage: WireStage): Stage<CheckedVisitor> {
-    const [kind, operand] = stage;
+    const [kind, operand, reducer, initial] = stage;
     switch (kind) {
       case 'distinct':
         return { kind };
@@ -284,6 +285,13 @@ export class Admission {
       case 'flatMap':
       case 'sort':
         return { kind, visitor: this.#visitor(operand) };
+      case 'group':
+        return {
+          kind,
+          keyOf: this.#visitor(operand),
+          reducer: this.#visitor(reducer),
+          initial: this.#value(initial),
+        };
       default:
         return unreachable(kind);
     }

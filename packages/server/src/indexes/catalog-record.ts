@@ -1,8 +1,10 @@
 // The indexes of a map, as its head keeps them. docs/storage.md has the layout.
 import { SojournError } from '@sojourn/serializer';
-import { decodeFrame, encodeFrame } from '@sojourn/serializer/protocol';
+import { packArray, unpackArray } from '@sojourn/serializer/messagepack';
+import { unreadable } from './definition.js';
 
-const VERSION = 1;
+/** It is also the format of new rows. In version 1, bytes were not indexed. */
+export const VERSION = 2;
 
 /** Writes keep up the rows of one that is `building` or `ready`. */
 export type IndexState = 'building' | 'ready' | 'dropping';
@@ -20,40 +22,40 @@ export interface IndexRecord {
   readonly failure: readonly [code: string, message: string] | null;
   /** The version of the libraries that its rows were made with, if its function captures any. */
   readonly libraries: string | null;
+  /** The version under which its rows were made. */
+  readonly rowFormat: number;
+  /** It was built before, from these entries, so this build takes those that a new index would refuse. */
+  readonly isRestored: boolean;
 }
+
+/** In their stored order. Version 1 ends after `failure` or `libraries`. */
+const FIELDS = [
+  ...['id', 'definition', 'state', 'builtUpTo', 'builtCount', 'failure'],
+  ...['libraries', 'rowFormat', 'isRestored'],
+] as (keyof IndexRecord)[];
 
 export function encodeCatalog(records: readonly IndexRecord[]): Uint8Array {
   if (records.length === 0) return new Uint8Array(0);
-  const fields = records.map(
-    ({ id, definition, state, builtUpTo, builtCount, failure, libraries }) => {
-      return [
-        id,
-        definition,
-        state,
-        builtUpTo,
-        builtCount,
-        failure,
-        ...(libraries ? [libraries] : []),
-      ];
-    },
-  );
-  return encodeFrame([VERSION, ...fields]);
+  return packArray([VERSION, ...records.map((record) => FIELDS.map((name) => record[name]))]);
 }
 
 export function decodeCatalog(bytes: Uint8Array | undefined): IndexRecord[] {
   if (bytes === undefined) return [];
-  const [version, ...records] = decodeFrame(bytes);
-  if (version !== VERSION) {
+  const [version, ...records] = unpackArray(bytes);
+  const isRecord = (fields: unknown): boolean =>
+    Array.isArray(fields) && fields[1] instanceof Uint8Array;
+  if (typeof version !== 'number') throw unreadable('the catalog of a map');
+  if (version !== 1 && version !== VERSION) {
     throw new SojournError(
       'VERSION_MISMATCH',
       'A newer server made an index of this map. Upgrade this one.',
     );
   }
-  return (records as unknown[][]).map(
-    ([id, definition, state, builtUpTo, builtCount, failure, libraries = null]) => {
-      return { id, definition, state, builtUpTo, builtCount, failure, libraries } as IndexRecord;
-    },
-  );
+  if (!records.every(isRecord)) throw unreadable('the catalog of a map');
+  return (records as unknown[][]).map((fields) => {
+    const stored = Object.fromEntries(fields.map((field, at) => [FIELDS[at], field]));
+    return { libraries: null, rowFormat: 1, isRestored: false, ...stored } as IndexRecord;
+  });
 }
 
 /** Those that a backup carries. */

@@ -2,7 +2,12 @@
 import { SojournError } from '@sojourn/serializer';
 import type { CheckedCode, CodeRegistry } from '../code/registry.js';
 import type { Limits } from '../limits.js';
-import { type IndexRange, type TokenRange, toTokenRange } from '../ordering/index-range.js';
+import {
+  type IndexRange,
+  type Selection,
+  select,
+  type TokenRange,
+} from '../ordering/index-range.js';
 import { Visitor } from '../sandbox/visitor.js';
 import { readAhead } from '../store/pages.js';
 import type { Span } from '../store/spans.js';
@@ -62,6 +67,11 @@ export class Index {
   }
 }
 
+/** A range of an index that a read names. */
+export interface NamedRange extends Selection {
+  readonly index: Index;
+}
+
 export class Catalog {
   static readonly EMPTY = new Catalog([]);
   /** Also those that are being dropped. */
@@ -79,10 +89,10 @@ export class Catalog {
   }
 
   /** For a read that names the index. */
-  resolve(map: string, range: IndexRange): { index: Index; tokens: TokenRange } {
+  resolve(map: string, range: IndexRange): NamedRange {
     const index = this.find(range.name);
     if (index?.record.state === 'ready')
-      return { index, tokens: toTokenRange(range, index.function.isCompound) };
+      return { index, ...select(range, index.function.isCompound) };
     const [shownMap, shownName] = [JSON.stringify(map), JSON.stringify(range.name)];
     const others = this.maintained.map(({ name }) => JSON.stringify(name)).join(', ');
     throw new SojournError(

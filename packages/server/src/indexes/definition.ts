@@ -1,5 +1,7 @@
-import { decodeFrame, encodeFrame } from '@sojourn/serializer/protocol';
+import type { SojournError } from '@sojourn/serializer';
+import { isCodeText, packArray, unpackArray } from '@sojourn/serializer/messagepack';
 import type { CodeText } from '../code/analysis.js';
+import { damaged } from '../store/failures.js';
 
 /** All that `createIndex` was given. Catalogs and backups keep it, each under its own version. */
 export interface IndexDefinition {
@@ -19,12 +21,24 @@ export function encodeDefinition({
   captures,
 }: IndexDefinition): Uint8Array {
   const texts = codes.map(({ source, names }) => [source, names]);
-  return encodeFrame([name, unique, multi, captures, texts]);
+  return packArray([name, unique, multi, captures, texts]);
+}
+
+export function unreadable(what: string): SojournError {
+  return damaged(`${what} is unreadable`, 'Restore a backup into a new store.');
 }
 
 export function decodeDefinition(bytes: Uint8Array): IndexDefinition {
-  type Fields = [string, boolean, boolean, Uint8Array | null, [string, string[]][]];
-  const [name, unique, multi, captures, texts] = decodeFrame(bytes) as Fields;
+  const [name, unique, multi, captures, texts] = unpackArray(bytes);
+  const isDefinition =
+    typeof name === 'string' &&
+    typeof unique === 'boolean' &&
+    typeof multi === 'boolean' &&
+    (captures === null || captures instanceof Uint8Array) &&
+    Array.isArray(texts) &&
+    texts.length > 0 &&
+    texts.every(isCodeText);
+  if (!isDefinition) throw unreadable('the definition of an index');
   const codes = texts.map(([source, names]) => ({ source, names }));
   return { name, unique, multi, captures, codes };
 }

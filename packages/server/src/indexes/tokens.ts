@@ -3,10 +3,10 @@ import { SojournError } from '@sojourn/serializer';
 import { holdsCode } from '@sojourn/serializer/internal';
 import { tooLarge } from '../errors.js';
 import { startRun } from '../interpreter/run.js';
-import { IRREGULAR } from '../ordering/token.js';
+import { type EntryTokens, IRREGULAR } from '../ordering/token.js';
 import { Pacer } from '../pacing.js';
 import { runOnEntries, Stopped } from '../sandbox/entry-jobs.js';
-import { limitError } from '../sandbox/failures.js';
+import { limitError, showSource } from '../sandbox/failures.js';
 import { Ambient } from '../sandbox/guest/ambient.js';
 import type { Services } from '../services.js';
 import type { Index } from './catalog.js';
@@ -16,8 +16,11 @@ export interface KeyedValue {
   readonly value: Uint8Array;
 }
 
+/** With a `fault`, the index cannot vouch for the entry. It may be there already, but not be added. */
+export type TokenList = readonly string[] & { readonly fault?: () => SojournError };
+
 /** An error if the function does not end for the entry, or gives too many items. */
-export type Tokens = readonly string[] | SojournError;
+export type Tokens = TokenList | SojournError;
 
 const SILENT = new Ambient(null, 0, 0);
 const NULL_VALUE = 0xc0;
@@ -37,14 +40,32 @@ function finish(
   { limits }: Services,
   index: Index,
   { key, value }: KeyedValue,
-  tokens: string[],
+  { tokens, fault }: EntryTokens,
 ): Tokens {
   if (tokens.length > limits.indexItems) {
     const what = `The number of items that the key ${JSON.stringify(key)} has in the index ${JSON.stringify(index.name)}`;
     return tooLarge(what, 'indexItems', limits);
   }
   if (tokens.at(-1) !== IRREGULAR && isIrregular(value)) tokens.push(IRREGULAR);
-  return tokens;
+  const isFault = fault === 'is impure' || (fault !== null && index.unique);
+  return isFault ? Object.assign(tokens, { fault: () => faultError(index, key, fault) }) : tokens;
+}
+
+function faultError(
+  { name, source }: Index,
+  key: string,
+  fault: EntryTokens['fault'],
+): SojournError {
+  const lead = `The function of the index ${JSON.stringify(name)}`;
+  const where = `for the key ${JSON.stringify(key)}`;
+  const message =
+    fault === 'is impure'
+      ? `${lead} used the clock or a random number ${where}, and an entry must always get the same ` +
+        'value. Index the stored field, and compare it with a capture in the query.'
+      : `${lead} ${fault} ${where}, so that entry could not be kept unique. It must give null, a ` +
+        'boolean, a number, a bigint, a date, a string, bytes or an array of those. To leave an ' +
+        'entry out, give undefined, as (u) => u.email?.toLowerCase() does.';
+  return new SojournError('INVALID_ARGUMENT', message + showSource(source));
 }
 
 /** Undefined if only the sandbox can tell. Not during another run. */
@@ -55,7 +76,7 @@ export function tokensInPlace(
 ): Tokens | undefined {
   if (!services.interprets || !index.isUsable) return undefined;
   startRun(services.limits, SILENT);
-  let tokens: string[];
+  let tokens: EntryTokens;
   try {
     tokens = index.function.keyFunction.tokensOf(entry.value, entry.key);
   } catch {
@@ -79,7 +100,7 @@ export async function findTokens(
     if (found[at] === undefined) left.push(at);
     if (at % 8 === 7 && pacer.isDue) await pacer.pause();
   }
-  const outcomes = await runOnEntries<KeyedValue, string[]>(
+  const outcomes = await runOnEntries<KeyedValue, EntryTokens>(
     services,
     left.map((at) => entries[at] as KeyedValue),
     { mayWait, sizeOf: ({ value }) => value.length, jobOf: (batch) => jobOf(index, batch) },
@@ -100,11 +121,11 @@ export async function requireTokens(
   services: Services,
   index: Index,
   entries: readonly KeyedValue[],
-): Promise<(readonly string[])[]> {
+): Promise<TokenList[]> {
   const found = await findTokens(services, index, entries, true);
   const error = found.find((tokens) => tokens instanceof SojournError);
   if (error !== undefined) throw error;
-  return found as (readonly string[])[];
+  return found as TokenList[];
 }
 
 async function refusalOf(

@@ -27,6 +27,7 @@ export class ValueEvaluator implements Evaluator<CheckedVisitor> {
   readonly decode = decode;
   readonly encode = encode;
   readonly pick = pickFields;
+  readonly spendOnWalk = checkData;
   readonly mustPause = (): boolean => false;
 
   build(visitor: CheckedVisitor): Visit {
@@ -42,7 +43,7 @@ export class ValueEvaluator implements Evaluator<CheckedVisitor> {
 
   tokenSource(keyOf: CheckedVisitor, multi: boolean): (value: unknown, key: string) => string[] {
     const keyFunction = new KeyFunction(keyOf, multi);
-    return (value, key) => keyFunction.tokensOf(encode(value), key);
+    return (value, key) => keyFunction.tokensOf(encode(value), key).tokens;
   }
 }
 
@@ -122,7 +123,7 @@ export class RowEvaluator implements Evaluator<CheckedVisitor> {
 
   tokenSource(keyOf: CheckedVisitor, multi: boolean): (row: unknown, key: string) => string[] {
     const keyFunction = new KeyFunction(keyOf, multi);
-    return (row, key) => keyFunction.tokensOf((row as Row).bytes, key);
+    return (row, key) => keyFunction.tokensOf((row as Row).bytes, key).tokens;
   }
 
   #open(row: Row): unknown {

@@ -1,6 +1,6 @@
 // An index's function, on one entry.
 import type { CheckedVisitor } from '../code/registry.js';
-import { IRREGULAR, tokensOf } from '../ordering/token.js';
+import { type EntryTokens, IRREGULAR, tokensOf } from '../ordering/token.js';
 import { Ambient, current, enter } from '../sandbox/guest/ambient.js';
 import { giveUp, isCertainTypeError, spend } from './budget.js';
 import type { Lambda } from './evaluate/functions.js';
@@ -13,7 +13,7 @@ import { bind, isInterpretable } from './visitors.js';
 const SILENT = new Ambient(null, 0, 0);
 
 function spendOnEncoding(value: unknown): void {
-  spend(typeof value === 'string' ? 10 + value.length : 30);
+  spend(typeof value === 'string' || value instanceof Uint8Array ? 10 + value.length : 30);
   if (typeof value === 'bigint') primitive(value);
   if (Array.isArray(value)) value.forEach(spendOnEncoding);
 }
@@ -33,7 +33,7 @@ export class KeyFunction {
   }
 
   /** Only during a run, on whose budget it draws. It gives what the sandbox would, or gives up. */
-  tokensOf(bytes: Uint8Array, key: string): string[] {
+  tokensOf(bytes: Uint8Array, key: string): EntryTokens {
     if (!this.#isInterpretable) giveUp('operation');
     const { ambient, serial, key: outerKey } = current;
     const mutationsBefore = mutations.count;
@@ -45,7 +45,7 @@ export class KeyFunction {
       return tokensOf(result, this.#multi);
     } catch (thrown) {
       const wouldThrow = isCertainTypeError(thrown) && !this.#mayCatch;
-      if (wouldThrow || thrown instanceof Thrown) return [IRREGULAR];
+      if (wouldThrow || thrown instanceof Thrown) return { tokens: [IRREGULAR], fault: 'threw' };
       throw thrown;
     } finally {
       // It may have changed its captures.

@@ -104,7 +104,8 @@ export class Projector {
 
 function rangeTest({ visitor, multi, tokens }: IndexedStage<CheckedVisitor>): Bound['isIndexed'] {
   const keyFunction = new KeyFunction(visitor, multi);
-  return (bytes, key) => keyFunction.tokensOf(bytes, key).some((token) => covers(tokens, token));
+  return (bytes, key) =>
+    keyFunction.tokensOf(bytes, key).tokens.some((token) => covers(tokens, token));
 }
 
 function push(

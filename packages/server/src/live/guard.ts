@@ -71,7 +71,7 @@ function guardOfIndexed(
     id: fingerprint([visitor, multi]),
     byPrefix: true,
     tokensOf: (bytes, key) =>
-      evaluateQuietly(limits, GUARD_STEPS, () => keyFunction.tokensOf(bytes, key)),
+      evaluateQuietly(limits, GUARD_STEPS, () => keyFunction.tokensOf(bytes, key).tokens),
   };
   let shared = 0;
   while (shared < gte.length && gte[shared] === lt[shared]) shared++;

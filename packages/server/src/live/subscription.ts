@@ -1,6 +1,13 @@
 import { SojournError } from '@sojourn/serializer';
 import { rangeAfter } from '../ordering/key-range.js';
-import { fingerprint, inKeyOrder, isPerEntry, type Query, visitorsIn } from '../query/query.js';
+import {
+  checkBounds,
+  fingerprint,
+  inKeyOrder,
+  isPerEntry,
+  type Query,
+  visitorsIn,
+} from '../query/query.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { SinkItems } from '../sandbox/jobs.js';
@@ -44,7 +51,10 @@ export async function runSubscription(
   const renewals = signIn && new Renewals(services, signIn, query.map, subscriber, sealFor);
   try {
     const cursor = after === null ? undefined : subscriber.seal.open(after);
-    if (query.index !== null) query = await inKeyOrder(services, query, snapshot.head);
+    if (query.index !== null) {
+      if (cursor === undefined) await checkBounds(services, query, snapshot);
+      query = await inKeyOrder(services, query, snapshot.head);
+    }
     if (cursor !== undefined) await resumeSnapshot(services, query, cursor, subscriber);
     else if (initial) await sendSnapshot(services, query, snapshot, subscriber);
     snapshot.close();

@@ -1,6 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
 import { ABANDONED } from '../errors.js';
-import { type Ending, inKeyOrder, type Query, visitorsIn } from '../query/query.js';
+import { checkBounds, type Ending, inKeyOrder, type Query, visitorsIn } from '../query/query.js';
 import type { Requester, ResponseStream } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Snapshot } from '../store/store.js';
@@ -61,6 +61,7 @@ export async function runWatch(
   signIn: SignIn | undefined,
 ): Promise<never> {
   refuseImpurity(visitorsIn([asked.stages, terminal]));
+  await checkBounds(services, asked, first);
   const byKey = await inKeyOrder(services, asked, first.head);
   const sender = new ResultSender(stream);
   let nextMaintainer = maintainerFor;

@@ -3,6 +3,7 @@ import { SojournError } from '@sojourn/serializer/runtime';
 import {
   ARRAY_END,
   ARRAY_START,
+  END,
   type Encoded,
   encodeIndexed,
   isHidden,
@@ -19,11 +20,52 @@ export interface IndexRange {
   readonly equals: Encoded | undefined;
   readonly gte: Encoded | undefined;
   readonly lt: Encoded | undefined;
+  /** The encoded items of each bound that is an array. */
+  readonly items: readonly (readonly string[])[];
+}
+
+/** A part of the indexed value that a bound is compared with. */
+export interface BoundedPart {
+  /** The rows that have a value of the bound's kind there. */
+  readonly own: TokenRange;
+  /** The rows that have any value there but `null`, which stands in for every kind. */
+  readonly any: TokenRange;
+  readonly kind: string;
+}
+
+/** The tokens that a read by index covers. */
+export interface Selection {
+  readonly tokens: TokenRange;
+  /** If `tokens` has a row, the first of these is met. */
+  readonly parts: readonly BoundedPart[];
 }
 
 export interface TokenRange {
   readonly gte: string;
   readonly lt: string;
+}
+
+const MAX_CHECKED_PARTS = 8;
+/** After every value that has an order. */
+const PAST_VALUES = `${Kind.Other}\x0e`;
+
+/** In their order, each with what its tokens start with. */
+const KINDS = [
+  [Kind.Null, 'null'],
+  [Kind.False, 'a boolean'],
+  [Kind.Number, 'a number'],
+  [Kind.BigInt, 'a bigint'],
+  [Kind.Date, 'a date'],
+  [Kind.String, 'a string'],
+  [Kind.Array, 'an array'],
+  [Kind.Other, 'bytes'],
+] as const;
+
+/** The kind of the value that `text` starts with, and the tokens of all such values. */
+export function kindOf(text: string): TokenRange & { name: string } {
+  const at = KINDS.findLastIndex(([start]) => start <= text);
+  const [gte, name] = KINDS[at] ?? KINDS[0];
+  return { name, gte, lt: KINDS[at + 1]?.[0] ?? PAST_VALUES };
 }
 
 function encodeBound(option: string, value: unknown): Encoded | undefined {
@@ -33,7 +75,7 @@ function encodeBound(option: string, value: unknown): Encoded | undefined {
   throw new SojournError(
     'INVALID_ARGUMENT',
     `The option ${option} is or holds a value that no index has. An indexed value is null, a ` +
-      'boolean, a number but NaN, a bigint, a valid date, a string, or an array of those.',
+      'boolean, a number but NaN, a bigint, a valid date, a string, bytes, or an array of those.',
   );
 }
 
@@ -48,6 +90,9 @@ export function readIndexRange(
     equals: encodeBound('equals', equals),
     gte: encodeBound('gte', gte),
     lt: encodeBound('lt', lt),
+    items: [gte, lt]
+      .filter(Array.isArray)
+      .map((bound) => bound.map((item) => encodeIndexed(item, 1).text)),
   };
 }
 
@@ -64,33 +109,64 @@ export function isOneToken({ gte, lt }: TokenRange): boolean {
   return lt === `${gte}\x01`;
 }
 
-export function toTokenRange(range: IndexRange, isCompound: boolean): TokenRange {
-  const { name, equals, gte, lt } = range;
+function partAt(prefix: string, bound: string): BoundedPart {
+  const { name, gte, lt } = kindOf(bound);
+  return {
+    kind: name,
+    own: { gte: prefix + gte, lt: prefix + lt },
+    any: { gte: prefix + Kind.False, lt: prefix + PAST_VALUES },
+  };
+}
+
+/** What `equals` leaves to be bounded, or the one token that it stands for. */
+function prefixOf({ name, equals, gte, lt }: IndexRange, isCompound: boolean): string | TokenRange {
+  if (equals === undefined) return '';
   const isBounded = gte !== undefined || lt !== undefined;
-  if (equals !== undefined && !isArray(equals) && !isCompound) {
+  if (!isArray(equals) && !isCompound) {
     if (!isBounded) return exactly(seal(equals));
     const message = `The index ${JSON.stringify(name)} is not compound, so equals leaves no part for gte or lt to bound. Pass one or the other.`;
     throw new SojournError('INVALID_ARGUMENT', message);
   }
-  let prefix = '';
-  if (equals !== undefined) {
-    const whole = isArray(equals) ? equals : join(join(ARRAY_START, equals), ARRAY_END);
-    if (!isBounded && whole.text.length > MAX_TOKEN_LENGTH && isArray(equals) && !isCompound)
-      return exactly(seal(whole));
-    prefix = whole.text.slice(0, -1);
-  } else if (isCompound && isBounded && !isArray(gte) && !isArray(lt)) prefix = Kind.Array;
-  // Beside a bound that is an array of leading parts, one that is not still bounds the first part.
-  const startOf = (bound: Encoded | undefined): string =>
-    prefix === '' && isCompound && bound !== undefined && !isArray(bound) ? Kind.Array : prefix;
-  const tokens = {
-    gte: startOf(gte) + (gte?.text ?? (prefix === '' || isBounded ? Kind.Null : '')),
-    lt: startOf(lt) + (lt?.text ?? Kind.Other),
-  };
-  if (Math.max(tokens.gte.length, tokens.lt.length) <= MAX_TOKEN_LENGTH) return tokens;
-  throw new SojournError(
-    'TOO_LARGE',
-    `An index orders only the first ${MAX_TOKEN_LENGTH} bytes of a value, and this bound is longer. Use a filter.`,
+  const whole = isArray(equals) ? equals : join(join(ARRAY_START, equals), ARRAY_END);
+  const isCut = !isBounded && !isCompound && whole.text.length > MAX_TOKEN_LENGTH;
+  return isCut ? exactly(seal(whole)) : whole.text.slice(0, -1);
+}
+
+/** A bound selects only values of its own kind: `lt` with a text must not take in every date. */
+export function select(range: IndexRange, isCompound: boolean): Selection {
+  const prefix = prefixOf(range, isCompound);
+  if (typeof prefix !== 'string') return { tokens: prefix, parts: [] };
+  // With no `equals`, a bound of a compound index is its first part, or an array of leading parts.
+  const hasParts = prefix === '' && isCompound;
+  const start = hasParts ? Kind.Array : prefix;
+  const [gte, lt] = [range.gte, range.lt].map((bound) =>
+    hasParts && isArray(bound) ? bound?.text.slice(1) : bound?.text,
   );
+  const [part, other = part] = [gte, lt].flatMap((text) =>
+    text === undefined || text === END ? [] : partAt(start, text),
+  );
+  if (part?.kind !== other?.kind) {
+    const message = `The option gte is ${part?.kind} and lt is ${other?.kind}, so no value lies between them. Give two of one kind.`;
+    throw new SojournError('INVALID_ARGUMENT', message);
+  }
+  const tokens = {
+    gte: gte === undefined ? (part?.own.gte ?? (prefix || Kind.Null)) : start + gte,
+    lt: lt === undefined ? (part?.own.lt ?? prefix + PAST_VALUES) : start + lt,
+  };
+  if (Math.max(tokens.gte.length, tokens.lt.length) > MAX_TOKEN_LENGTH) {
+    throw new SojournError(
+      'TOO_LARGE',
+      `An index orders only the first ${MAX_TOKEN_LENGTH} bytes of a value, and this bound is longer. Use a filter.`,
+    );
+  }
+  const laterParts = (hasParts ? range.items : []).flatMap((items) =>
+    items.flatMap((item, at) =>
+      at === 0 || at >= MAX_CHECKED_PARTS || item === Kind.Null
+        ? []
+        : partAt(start + items.slice(0, at).join(''), item),
+    ),
+  );
+  return { tokens, parts: part ? [part, ...laterParts] : [] };
 }
 
 /** Whether a read that names the index sees the token. */

@@ -29,6 +29,8 @@ export const Mark = {
   Hidden: 'c',
 } as const;
 
+/** Bytes lie within `Kind.Other`, which to the planner is any object that is no array and no date. */
+export const BYTES = `${Kind.Other}\x0d`;
 export const END = '\x01';
 /** After everything that can follow a prefix. */
 export const PAST = '\xff';
@@ -44,6 +46,13 @@ const bits = new DataView(new ArrayBuffer(8));
 export interface Encoded {
   readonly text: string;
   readonly mark: string;
+}
+
+/** What an index's function makes of one entry. */
+export interface EntryTokens {
+  readonly tokens: string[];
+  /** Why the entry is left out, or a part of it, unless the function asked for that with `undefined`. */
+  readonly fault: 'threw' | 'is impure' | 'gave no indexed value' | null;
 }
 
 /** A double's bits, seven to a byte, without the zeros at the end. */
@@ -112,6 +121,7 @@ export function encodeIndexed(value: unknown, depth = 0): Encoded {
     const time = Date.prototype.getTime.call(value);
     return Number.isNaN(time) ? OTHER : plain(Kind.Date + encodeNumber(time));
   }
+  if (value instanceof Uint8Array) return plain(BYTES + bytesToHex(value) + END);
   if (!Array.isArray(value) || depth === MAX_DEPTH) return OTHER;
   let encoded = ARRAY_START;
   for (let at = 0; at < value.length; at++) {
@@ -128,8 +138,14 @@ export function seal({ text, mark }: Encoded): string {
   return text.slice(0, MAX_TOKEN_LENGTH) + hash + mark;
 }
 
+function holdsUnordered(value: unknown, depth: number): boolean {
+  return Array.isArray(value) && depth < MAX_DEPTH
+    ? value.some((item) => holdsUnordered(item, depth + 1))
+    : encodeIndexed(value, depth) === OTHER;
+}
+
 /** The tokens of an entry for which an index's function gave `result`, each once. */
-export function tokensOf(result: unknown, multi: boolean): string[] {
+export function tokensOf(result: unknown, multi: boolean): EntryTokens {
   const hasItems = multi && Array.isArray(result);
   const tokens = hasItems
     ? [...new Set(Array.from(result, (item) => seal(encodeIndexed(item))))]
@@ -137,7 +153,8 @@ export function tokensOf(result: unknown, multi: boolean): string[] {
   // A cut value has lost its order, and `includes` on what is no array is another test.
   const isCut = tokens.some(({ length }) => length > MAX_TOKEN_LENGTH + 1);
   if (isCut || (multi && !hasItems && result !== undefined)) tokens.push(IRREGULAR);
-  return tokens;
+  const isUnordered = tokens.some(isHidden) && holdsUnordered(result, hasItems ? -1 : 0);
+  return { tokens, fault: isUnordered ? 'gave no indexed value' : null };
 }
 
 export function isHidden(token: string): boolean {

@@ -6,6 +6,7 @@ import type { Snapshot } from '../store/store.js';
 import { readPage } from './page.js';
 import { planAccess, scanOf } from './plan/planner.js';
 import {
+  checkBounds,
   type Ending,
   inKeyOrder,
   type KeysRequest,
@@ -55,6 +56,7 @@ async function nextKeys(
   snapshot: Snapshot,
   { after, scans }: KeysRequest,
 ): Promise<Uint8Array> {
+  if (after === null) await checkBounds(services, whole, snapshot);
   const ordered = await inKeyOrder(services, whole, snapshot.head);
   const query = after === null ? ordered : { ...ordered, range: rangeAfter(ordered.range, after) };
   const access = scans

@@ -2,7 +2,7 @@
 // is encrypted. The key is made from the store's secret and the query, which is what ties it to both.
 import { createCipheriv, createHmac, timingSafeEqual } from 'node:crypto';
 import { SojournError } from '@sojourn/serializer';
-import { decodeFrame, encodeFrame } from '@sojourn/serializer/protocol';
+import { packArray, unpackArray } from '@sojourn/serializer/messagepack';
 import type { PageEnd } from '../sandbox/jobs.js';
 import type { Store } from '../store/store.js';
 
@@ -29,7 +29,7 @@ export class PageTokens {
 
   /** Equal positions give equal texts, so that a watched page changes only when it has. */
   seal({ key, arrival, given, element, place, now }: PagePosition): string {
-    const plain = encodeFrame([key, arrival, given, element, place, now]);
+    const plain = packArray([key, arrival, given, element, place, now]);
     const keys = this.#keysOf(VERSION);
     const tag = tagOf(keys, plain);
     return VERSION + Buffer.concat([tag, crypt(keys, tag, plain)]).toString('base64url');
@@ -49,7 +49,7 @@ export class PageTokens {
           'same query, with the same captures, or leave it out to start from the first page.',
       );
     }
-    const [key, arrival, given, element, place, now] = decodeFrame(plain);
+    const [key, arrival, given, element, place, now] = unpackArray(plain);
     return { key, arrival, given, element, place, now } as PagePosition;
   }
 

@@ -17,9 +17,7 @@ const UNDEFINED_BYTES = 3;
 /** The query's comparator, if it has one. */
 function checkPageable({ stages }: Query): CheckedVisitor | undefined {
   const sorts = stages.flatMap((stage) => (stage.kind === 'sort' ? stage.visitor : []));
-  const counting = stages.find(
-    ({ kind }) => kind === 'skip' || kind === 'limit' || kind === 'distinct',
-  );
+  const counting = stages.find(({ kind }) => ['skip', 'limit', 'distinct', 'group'].includes(kind));
   if (counting === undefined && sorts.length <= 1) return sorts[0];
   throw new SojournError(
     'INVALID_ARGUMENT',

@@ -119,7 +119,7 @@ async function planJob(services: QueryServices, job: QueryJob): Promise<PlannedJ
 
 /** Whether a query may end before it has seen every row. */
 export function mayStopEarly({ stages }: Query, endsEarly: boolean): boolean {
-  const firstBarrier = stages.find(({ kind }) => kind === 'sort' || kind === 'limit');
+  const firstBarrier = stages.find(({ kind }) => ['sort', 'group', 'limit'].includes(kind));
   if (firstBarrier !== undefined) return firstBarrier.kind === 'limit';
   return endsEarly;
 }

@@ -1,12 +1,13 @@
 import { createHash } from 'node:crypto';
 import type { CheckedVisitor } from '../code/registry.js';
+import { checkKinds } from '../indexes/bound-kinds.js';
 import type { IndexRange } from '../ordering/index-range.js';
 import type { Range } from '../ordering/key-range.js';
 import type { Visibility } from '../rules/visibility.js';
 import type { Stage, Terminal } from '../sandbox/stages.js';
 import { Visitor } from '../sandbox/visitor.js';
 import type { Services } from '../services.js';
-import type { Head } from '../store/store.js';
+import type { Head, Snapshot } from '../store/store.js';
 import type { Residents } from './residents.js';
 
 /** A query, less its terminal. */
@@ -55,6 +56,18 @@ export async function inKeyOrder({ catalogs }: Services, query: Query, head: Hea
   return { ...query, index: null, stages: [stage, ...query.stages] };
 }
 
+/** For a read that goes in key order. One in the index's order checks as it goes. */
+export async function checkBounds(
+  services: Services,
+  query: Query,
+  snapshot: Snapshot,
+): Promise<void> {
+  if (query.index === null || query.visibility !== undefined) return;
+  const catalog = await services.catalogs.load(snapshot.head.catalog);
+  const { index, parts } = catalog.resolve(query.map, query.index);
+  await checkKinds(snapshot, index, parts);
+}
+
 /** Whether a stage looks at each entry by itself. */
 export function isPerEntry({ kind }: Stage<unknown>): boolean {
   return kind === 'filter' || kind === 'indexed' || kind === 'map' || kind === 'flatMap';
@@ -73,6 +86,8 @@ export function fingerprint(whole: unknown): string {
   const text = JSON.stringify(
     whole,
     function (this: Record<string, unknown>, name, converted: unknown) {
+      // The items of a bound repeat it, and page tokens that are in use were made without them.
+      if (name === 'items') return undefined;
       const part = this[name];
       if (part instanceof Uint8Array) return createHash('sha256').update(part).digest('base64');
       return part instanceof Visitor ? [part.captures, part.codes.map(({ id }) => id)] : converted;

@@ -5,7 +5,14 @@ export type Stage<V> =
   | { readonly kind: 'filter' | 'map' | 'flatMap' | 'sort'; readonly visitor: V }
   | { readonly kind: 'skip' | 'limit'; readonly count: number }
   | { readonly kind: 'distinct' }
+  | ({ readonly kind: 'group' } & Grouping<V>)
   | IndexedStage<V>;
+
+export interface Grouping<V> {
+  readonly keyOf: V;
+  readonly reducer: V;
+  readonly initial: Uint8Array;
+}
 
 /** Keeps the entries that have a token in a range of an index. No client sends it. */
 export interface IndexedStage<V> {
@@ -20,12 +27,7 @@ export type Terminal<V> =
   | { readonly kind: 'toArray' | 'entries' | 'first' | 'count' }
   | { readonly kind: 'sum' | 'average' | 'min' | 'max' | 'groupBy'; readonly visitor: V }
   | { readonly kind: 'reduce'; readonly reducer: V; readonly initial: Uint8Array }
-  | {
-      readonly kind: 'groupReduce';
-      readonly keyOf: V;
-      readonly reducer: V;
-      readonly initial: Uint8Array;
-    };
+  | ({ readonly kind: 'groupReduce' } & Grouping<V>);
 
 /** How many of their input these stages can use, if what follows them can use `wanted`. */
 export function neededBy(stages: readonly Stage<unknown>[], wanted: number): number {

@@ -40,13 +40,15 @@ const RULES = {
 export function readRange(method: string, options: unknown, keyBytes: number): ReadRange {
   const given = readOptions<RangeOptions>(method, options, RULES);
   const { prefix, gte, lt, reverse = false, limit: most = null, index, equals } = given;
+  for (const name of index === undefined
+    ? (['prefix', 'equals'] as const)
+    : (['equals'] as const)) {
+    if (name in given && given[name] === undefined)
+      throw invalid(`The option ${name} of ${method} must be a value. Leave it out to read all.`);
+  }
   if (index !== undefined) {
     if (prefix !== undefined)
       throw invalid(`${method} takes index or prefix, not both. Use gte and lt.`);
-    if ('equals' in given && equals === undefined)
-      throw invalid(
-        `The option equals of ${method} must be a value. Leave it out to read the whole index.`,
-      );
     return { keys: { reverse }, index: readIndexRange(index, equals, gte, lt), limit: most };
   }
   if (equals !== undefined) throw invalid(`The option equals of ${method} needs the option index.`);

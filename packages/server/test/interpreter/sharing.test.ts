@@ -120,3 +120,14 @@ test('a bound that is an array of shared arrays is refused', async () => {
   const query = (await signIn('ada')).map('m').query({ index: 'byN', equals });
   expect((await errorOf(query.toArray())).message).toContain('too large');
 });
+
+test('a stored value of shared arrays does not hold the server in distinct or group', async () => {
+  const limits = { queryMs: 200, visitorMemoryBytes: 2 ** 26 };
+  const { admin } = await ruledScene({}, { limits });
+  let value = [1];
+  for (let level = 0; level < 15; level++) value = Array(10).fill(value);
+  await admin.map('m').set('k', value);
+  const query = admin.map('m').query().limit(1);
+  for (const result of [query.distinct().count(), query.groupBy((v) => v)])
+    expect((await errorOf(result)).code).toMatch(/^(TIME|MEMORY)_LIMIT$/);
+});

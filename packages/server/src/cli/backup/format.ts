@@ -1,8 +1,9 @@
 // A backup is MAGIC, the version (u16), blocks, a length of zero (u32), and the SHA-256 of all that.
-// A block is its length (u32), then `[map, entries]` as a frame of the protocol. All big-endian.
+// A block is its length (u32), then `[map, entries]` in MessagePack. All big-endian.
 // In version 2, the first blocks are `[map, [], definitions]`, with the definitions of indexes.
 import { createHash } from 'node:crypto';
-import { decodeFrame, encodeFrame, type WireEntry } from '@sojourn/serializer/protocol';
+import { packArray, unpackArray } from '@sojourn/serializer/messagepack';
+import type { WireEntry } from '@sojourn/serializer/protocol';
 import { decodeDefinition } from '../../indexes/definition.js';
 import { CommandError } from '../failure.js';
 import type { InputFile } from '../input/file.js';
@@ -43,8 +44,8 @@ export async function* encodeBackup(
   };
   for await (const { map, entries, definitions } of blocks) {
     yield* start(definitions ? VERSION : 1);
-    const frame = encodeFrame(definitions ? [map, entries, definitions] : [map, entries]);
-    yield hashed(unsigned(frame.length, 4), frame);
+    const block = packArray(definitions ? [map, entries, definitions] : [map, entries]);
+    yield hashed(unsigned(block.length, 4), block);
   }
   yield* start(1);
   yield Buffer.concat([hashed(unsigned(0, 4)), hash.digest()]);
@@ -57,9 +58,9 @@ function isEntry(entry: unknown): boolean {
   return typeof key === 'string' && value instanceof Uint8Array && isTime;
 }
 
-function toBlock(frame: Uint8Array): Block | undefined {
+function toBlock(bytes: Uint8Array): Block | undefined {
   try {
-    const [map, entries, definitions] = decodeFrame(frame) as [unknown, unknown, Uint8Array[]?];
+    const [map, entries, definitions] = unpackArray(bytes) as [unknown, unknown, Uint8Array[]?];
     const isBlock = typeof map === 'string' && Array.isArray(entries) && entries.every(isEntry);
     for (const definition of definitions ?? []) decodeDefinition(definition);
     return isBlock ? { map, entries, ...(definitions && { definitions }) } : undefined;

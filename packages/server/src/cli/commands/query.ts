@@ -22,9 +22,6 @@ export function query(
     const elements = over(db.map(map));
     if (options.explain) return printer.value(await elements.explain());
     if (options.keys) return printer.rows(elements.map((value, key) => ({ key, value })));
-    if (!terminal) return printer.rows(rowsOf(elements));
-    const result = await terminal(elements);
-    if (!(result instanceof Map)) return printer.value(result);
-    return printer.rows(Array.from(result, ([group, value]) => ({ value: { group, value } })));
+    return terminal ? printer.value(await terminal(elements)) : printer.rows(rowsOf(elements));
   });
 }

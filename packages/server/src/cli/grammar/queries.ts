@@ -1,4 +1,4 @@
-import { type Command, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { StageFlag } from '../pipeline.js';
 import { examples, repeatable, visitorCommand, wholeNumber } from './shared.js';
 
@@ -22,7 +22,7 @@ function addPipeline(command: Command): StageFlag[] {
     .addOption(
       new Option(
         '--index <name>',
-        'in the order of this index; --gte and --lt are then JSON',
+        'in the order of this index; --gte and --lt are then JSON, or a date such as 2023-01-31',
       ).conflicts('prefix'),
     )
     .option('--equals <json>', 'with --index: the value, or an array of its leading parts')
@@ -38,7 +38,20 @@ function addPipeline(command: Command): StageFlag[] {
     const add = repeatable((text: string) => stages.push({ name, count: wholeNumber(text) }));
     command.option(`--${name} <n>`, description, add);
   }
+  const addGrouping = (text: string, earlier: unknown): string => {
+    if (earlier !== undefined) throw new InvalidArgumentError('It can be given only once.');
+    stages.push({ name: 'group-by', text });
+    return text;
+  };
   command
+    .addOption(
+      new Option(
+        '--group-by <function>',
+        'make a { group, value } of each group: its elements, or their --count or --sum',
+      )
+        .argParser(addGrouping)
+        .conflicts(['average', 'min', 'max']),
+    )
     .option('--distinct', 'drop repeated elements')
     .on('option:distinct', () => stages.push({ name: 'distinct' }))
     .optionsGroup('One result in place of the elements:');
@@ -54,13 +67,6 @@ function addPipeline(command: Command): StageFlag[] {
     const others = terminals.filter((other) => other !== terminal).map((other) => other.name());
     command.addOption(terminal.conflicts(others));
   }
-  command.addOption(
-    new Option('--group-by <function>', 'groups, or the --count or --sum of each').conflicts([
-      'average',
-      'min',
-      'max',
-    ]),
-  );
   return stages;
 }
 
@@ -93,7 +99,7 @@ export function addQueryCommands(program: Command): void {
         'query users --keys --limit 20',
         `query users --filter 'u => u.age >= min' --capture min=18 --count`,
         `query users --sort-desc 'u => u.visits' --limit 10 --map 'u => u.name'`,
-        `query users --group-by 'u => u.country' --count`,
+        `query users --group-by 'u => u.country' --count --sort-desc 'g => g.value' --limit 3`,
         `query users --filter 'u => u.email === "ada@example.com"' --explain`,
         `query orders --index byBuyer --equals '["ada"]' --reverse --limit 20`,
         `query users --filter 'u => !u.plan' --update 'u => { u.plan = "free" }' --dry-run`,

@@ -1,5 +1,6 @@
 // Entries in the order of an index.
-import type { Index } from '../../indexes/catalog.js';
+import { checkKinds } from '../../indexes/bound-kinds.js';
+import type { Index, NamedRange } from '../../indexes/catalog.js';
 import {
   fetchEntries,
   type IndexedRows,
@@ -45,16 +46,19 @@ export function firstCovered(
 export async function* readNamed(
   services: Services,
   snapshot: Snapshot,
-  { index, tokens, reverse }: { index: Index; tokens: TokenRange; reverse: boolean },
+  { index, tokens, parts, reverse }: NamedRange & { reverse: boolean },
   wanted: number,
   seek: Seek | undefined,
 ): AsyncGenerator<Rows> {
+  await checkKinds(snapshot, index, parts.slice(1));
+  let isEmpty = true;
   const span = index.spanOf(tokens, reverse);
   for await (const rows of readIndexed(
     snapshot,
     seek ? spanFrom(span, index, seek) : span,
     wanted,
   )) {
+    isEmpty = false;
     if (!index.multi || isOneToken(tokens)) {
       yield rows;
       continue;
@@ -66,6 +70,7 @@ export async function* readNamed(
     if (isFirst.includes(true))
       yield { keys: kept(rows.keys), values: kept(rows.values), expiries: kept(rows.expiries) };
   }
+  if (isEmpty) await checkKinds(snapshot, index, parts.slice(0, 1));
 }
 
 /** As a stable sort leaves them: equal values stay in the order of the keys, whichever way the values go. */

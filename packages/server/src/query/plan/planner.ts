@@ -73,8 +73,15 @@ export async function planAccess(
   const catalog =
     catalogs.peek(snapshot.head.catalog) ?? (await catalogs.load(snapshot.head.catalog));
   if (query.index !== null) {
-    const { index, tokens } = catalog.resolve(query.map, query.index);
-    const source = { index, tokens, reverse: query.range.reverse ?? false };
+    const { index, tokens, parts } = catalog.resolve(query.map, query.index);
+    // A later page, or a later run of a watch, may well find nothing left of the bound's kind.
+    const isChecked = query.visibility === undefined && !demand.seek && demand.now !== null;
+    const source = {
+      index,
+      tokens,
+      parts: isChecked ? parts : [],
+      reverse: query.range.reverse ?? false,
+    };
     const pages = (): AsyncIterable<Rows> =>
       readNamed(
         services,

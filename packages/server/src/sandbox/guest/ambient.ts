@@ -6,6 +6,8 @@ import { formatLine } from './format.js';
 const LINE_OVERHEAD = 16;
 
 export class Ambient {
+  /** It has no clock, and was asked for the time or for a random number. */
+  hasRefused = false;
   readonly #now: number | null;
   readonly #seed: number;
   #generator: Int32Array | undefined;
@@ -20,12 +22,12 @@ export class Ambient {
   }
 
   now(): number {
-    if (this.#now === null) throw impurityError('the clock');
+    if (this.#now === null) throw this.#refusal('the clock');
     return this.#now;
   }
 
   random(): number {
-    if (this.#now === null) throw impurityError('Math.random()');
+    if (this.#now === null) throw this.#refusal('Math.random()');
     if (this.#generator === undefined) {
       this.#generator = Int32Array.of(this.#seed % 2 ** 32, this.#seed / 2 ** 32, this.#now, 1);
       for (let round = 0; round < 16; round++) nextWord(this.#generator);
@@ -48,6 +50,11 @@ export class Ambient {
     const lines = this.#lines;
     this.#lines = null;
     return lines;
+  }
+
+  #refusal(what: string): TypeError {
+    this.hasRefused = true;
+    return impurityError(what);
   }
 }
 

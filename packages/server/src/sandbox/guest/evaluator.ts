@@ -1,4 +1,4 @@
-import { IRREGULAR, tokensOf } from '../../ordering/token.js';
+import { type EntryTokens, IRREGULAR, tokensOf } from '../../ordering/token.js';
 import type { TokensJob, VisitorRef } from '../jobs.js';
 import type { Evaluator } from '../pipeline/evaluator.js';
 import { Ambient, current, enter } from './ambient.js';
@@ -11,14 +11,15 @@ function tokensOfEntry(
   multi: boolean,
   bytes: Uint8Array,
   key: string,
-): string[] {
+): EntryTokens {
   const outer = { ...current };
-  enter(new Ambient(null, 0, 0));
+  const ambient = new Ambient(null, 0, 0);
+  enter(ambient);
   try {
     const visit = build(keyOf);
     return tokensOf(visit(decode(bytes), key), multi);
   } catch {
-    return [IRREGULAR];
+    return { tokens: [IRREGULAR], fault: ambient.hasRefused ? 'is impure' : 'threw' };
   } finally {
     Object.assign(current, outer);
   }
@@ -26,9 +27,9 @@ function tokensOfEntry(
 
 export function runTokens({ keyOf, multi, keys, values }: TokensJob, outcomes: unknown[]): void {
   for (const [index, key] of keys.entries()) {
-    const tokens = tokensOfEntry(keyOf, multi, values[index] as Uint8Array, key);
-    outcomes.push(tokens);
-    for (const { length } of tokens) countOutput(length);
+    const found = tokensOfEntry(keyOf, multi, values[index] as Uint8Array, key);
+    outcomes.push(found);
+    for (const { length } of found.tokens) countOutput(length);
     if (sliceIsOver()) return;
   }
 }
@@ -47,6 +48,6 @@ export const SANDBOX: Evaluator<VisitorRef> = {
     return Object.fromEntries(Object.entries(element).filter(([name]) => fields.includes(name)));
   },
   tokenSource: (keyOf, multi) => (value, key) =>
-    tokensOfEntry(keyOf, multi, encode(value, 'value'), key),
+    tokensOfEntry(keyOf, multi, encode(value, 'value'), key).tokens,
   mustPause: () => sliceIsOver(),
 };

@@ -7,7 +7,7 @@ import type { Stage } from '../stages.js';
 import type { Evaluator, Push } from './evaluator.js';
 import { Interner } from './interner.js';
 
-/** Any stage but `sort`, in front of `next`. */
+/** Any stage but `sort` and `group`, in front of `next`. */
 export function chainStage<V>(evaluator: Evaluator<V>, stage: Stage<V>, next: Push): Push {
   switch (stage.kind) {
     case 'distinct':
@@ -28,7 +28,8 @@ export function chainStage<V>(evaluator: Evaluator<V>, stage: Stage<V>, next: Pu
       return (value, key) => !tokensOf(value, key).some(isCovered) || next(value, key);
     }
     case 'sort':
-      throw new TypeError('A sort needs all its elements first.');
+    case 'group':
+      throw new TypeError('This stage needs all its elements first.');
     default:
       return unreachable(stage);
   }
@@ -74,7 +75,7 @@ function limit(count: number, next: Push): Push {
 }
 
 function distinct<V>(evaluator: Evaluator<V>, next: Push): Push {
-  const interner = new Interner(evaluator.encode);
+  const interner = new Interner(evaluator);
   const seen = new Set<unknown>();
   return (element, key) => {
     const before = seen.size;
@@ -98,7 +99,9 @@ export function numberSource<V>(
       `The function must return a number, and returned ${inspect(number, 2)}. ` +
         (typeof number === 'bigint'
           ? 'It is a bigint: convert it with Number(), or for an exact total use reduce((sum, x) => sum + x, 0n).'
-          : 'Filter such entries out first, or give a default with ??.'),
+          : number instanceof Date
+            ? 'It is a date: give its time, as in (x) => +x.at, and make a Date of the result.'
+            : 'Filter such entries out first, or give a default with ??.'),
     );
   };
 }

@@ -11,6 +11,8 @@ export interface Evaluator<V> {
   build(visitor: V): Visit;
   decode(bytes: Uint8Array): unknown;
   encode(value: unknown, path: string): Uint8Array;
+  /** In the interpreter: pays for a walk of all of a value, whose parts may be shared many times. */
+  spendOnWalk?(value: unknown): void;
   /** A record with only these of the element's fields, or else the element. */
   pick(element: unknown, fields: readonly string[] | null): unknown;
   /** Gives an entry's tokens in an index, with no effect on the entry or on the call. */

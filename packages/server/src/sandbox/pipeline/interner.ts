@@ -10,15 +10,16 @@ const MAX_DEPTH = 16;
  */
 export class Interner {
   readonly #firsts = new Map<string, unknown>();
-  readonly #encode: Encode;
+  readonly #evaluator: Pick<Evaluator<never>, 'encode' | 'spendOnWalk'>;
 
-  constructor(encode: Encode) {
-    this.#encode = encode;
+  constructor(evaluator: Pick<Evaluator<never>, 'encode' | 'spendOnWalk'>) {
+    this.#evaluator = evaluator;
   }
 
   intern(value: unknown): unknown {
     if (typeof value !== 'object' || value === null) return value;
-    const print = fingerprint(value, 0, this.#encode);
+    this.#evaluator.spendOnWalk?.(value);
+    const print = fingerprint(value, 0, this.#evaluator.encode);
     const first = this.#firsts.get(print);
     if (first !== undefined) return first;
     this.#firsts.set(print, value);

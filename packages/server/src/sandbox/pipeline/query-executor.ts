@@ -1,12 +1,12 @@
 import { unreachable } from '../../invariant.js';
 import { current } from '../guest/ambient.js';
 import { type RowPage, type Sink, wantedBy } from '../jobs.js';
-import { neededBy, type Stage } from '../stages.js';
+import { type Grouping, neededBy, type Stage } from '../stages.js';
 import { chainStage, projectionSource } from './chain.js';
 import type { Evaluator, Push } from './evaluator.js';
 import { Pager } from './pager.js';
 import { type Compare, comparisonOf, type Ranked, Sorter } from './sorter.js';
-import { collectorFor, encodeResult, exactSum } from './terminals.js';
+import { collectorFor, encodeResult, exactSum, reduceGroups } from './terminals.js';
 
 /** Rows `from` up to `to` of two arrays. */
 export interface RowSlice {
@@ -56,6 +56,7 @@ export class QueryExecutor<V> {
       return;
     }
     this.#head = stages.reduceRight((next: Push, stage, index) => {
+      if (stage.kind === 'group') return this.#group(stage, next);
       if (stage.kind !== 'sort') return chainStage(evaluator, stage, next);
       const keep = neededBy(stages.slice(index + 1), wantedBy(sink));
       const compare = this.#comparison(stage.visitor);
@@ -123,6 +124,15 @@ export class QueryExecutor<V> {
       sorter.add(item);
       return true;
     };
+  }
+
+  /** Must be called in the same order as `#sort`. */
+  #group(grouping: Grouping<V>, next: Push): Push {
+    const { push, result } = reduceGroups(this.#evaluator, grouping);
+    this.#endings.unshift(() =>
+      this.#feedAgain(result(), ({ group, value, key }) => next({ group, value }, key)),
+    );
+    return push;
   }
 
   #openSink(sink: Exclude<Sink<V>, { kind: 'rows' }>): Push {
@@ -200,7 +210,11 @@ export class QueryExecutor<V> {
   }
 
   *#drain(sorter: Sorter, take: (ranked: Ranked) => boolean): Run {
-    const rows = yield* sorter.sorted(this.#evaluator.mustPause);
+    yield* this.#feedAgain(yield* sorter.sorted(this.#evaluator.mustPause), take);
+  }
+
+  /** For what a stage has held back until the last row. */
+  *#feedAgain<Row extends { key: string }>(rows: readonly Row[], take: (row: Row) => boolean): Run {
     const examined = this.#examined;
     const slice = {
       keys: rows.map(({ key }) => key),
@@ -209,10 +223,10 @@ export class QueryExecutor<V> {
       from: 0,
       to: rows.length,
     };
-    yield* this.#feed(slice, false, (ranked) => {
+    yield* this.#feed(slice, false, (row) => {
       // These rows were counted when they came in.
       this.#examined = examined;
-      return take(ranked as Ranked);
+      return take(row as Row);
     });
   }
 

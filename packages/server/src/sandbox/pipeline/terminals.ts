@@ -2,7 +2,7 @@ import { SojournError } from '@sojourn/serializer/runtime';
 import { unreachable } from '../../invariant.js';
 import { ExactSum } from '../exact-sum.js';
 import { current } from '../guest/ambient.js';
-import type { Terminal } from '../stages.js';
+import type { Grouping, Terminal } from '../stages.js';
 import { numberSource } from './chain.js';
 import type { Evaluator, Push } from './evaluator.js';
 import { Interner } from './interner.js';
@@ -51,8 +51,10 @@ export function collectorFor<V>(evaluator: Evaluator<V>, terminal: Terminal<V>):
       return reduce(evaluator, terminal.reducer, terminal.initial);
     case 'groupBy':
       return groupBy(evaluator, terminal.visitor);
-    case 'groupReduce':
-      return groupReduce(evaluator, terminal.keyOf, terminal.reducer, terminal.initial);
+    case 'groupReduce': {
+      const { push, result } = reduceGroups(evaluator, terminal);
+      return { push, result: () => new Map(result().map(({ group, value }) => [group, value])) };
+    }
     default:
       return unreachable(terminal);
   }
@@ -140,7 +142,7 @@ function groupSource<V>(
 ): (element: unknown, key: string) => unknown {
   const visit = evaluator.build(visitor);
   const serial = current.serial;
-  const interner = new Interner(evaluator.encode);
+  const interner = new Interner(evaluator);
   return (element, key) => {
     current.serial = serial;
     return interner.intern(visit(element, key));
@@ -161,28 +163,31 @@ function groupBy<V>(evaluator: Evaluator<V>, keyOf: V): Collector {
   return { push, result: () => groups };
 }
 
-function groupReduce<V>(
+/** `key` is that of the group's first element. */
+interface Group {
+  readonly group: unknown;
+  readonly key: string;
+  value: unknown;
+}
+
+export function reduceGroups<V>(
   evaluator: Evaluator<V>,
-  keyOf: V,
-  reducer: V,
-  initial: Uint8Array,
-): Collector {
+  { keyOf, reducer, initial }: Grouping<V>,
+): Collector<Group[]> {
   const groupOf = groupSource(evaluator, keyOf);
   const visit = evaluator.build(reducer);
   const serial = current.serial;
-  // Boxed, so that an element costs one lookup.
-  const groups = new Map<unknown, { accumulated: unknown }>();
+  const groups = new Map<unknown, Group>();
   const push: Push = (element, key) => {
     const name = groupOf(element, key);
     let group = groups.get(name);
     if (group === undefined) {
-      group = { accumulated: evaluator.decode(initial) };
+      group = { group: name, key, value: evaluator.decode(initial) };
       groups.set(name, group);
     }
     current.serial = serial;
-    group.accumulated = visit(group.accumulated, element, key);
+    group.value = visit(group.value, element, key);
     return true;
   };
-  const result = () => new Map(Array.from(groups, ([name, group]) => [name, group.accumulated]));
-  return { push, result };
+  return { push, result: () => [...groups.values()] };
 }
