@@ -19,7 +19,7 @@ export const TOOL_TESTS = ['packages/*/test/tools/*.test.ts'];
 
 /** These start whole programs, many times. `npm run test:programs` runs them. */
 export const PROGRAM_TESTS = [
-  'packages/server/test/cli/{backup,check,commands,confine,everyday,import,serve}.test.ts',
+  'packages/server/test/cli/{backup,careful,check,commands,confine,everyday,import,serve}.test.ts',
   'packages/server/test/{operations,processes}.test.ts',
   'examples/*/test/*.test.ts',
 ];

@@ -1,8 +1,10 @@
-// For the backup commands of @sojourn/server, which move values without decoding them.
+// For the backup and import commands of @sojourn/server, which move values without decoding them.
 import type { Packed } from '@sojourn/serializer/internal';
-import { Down, Up, type WireEntry } from '@sojourn/serializer/protocol';
+import { Down, type Trial, Up, type WireEntry } from '@sojourn/serializer/protocol';
 import { BulkWrite, inBatches } from './calls/bulk-write.js';
+import type { Draft } from './calls/call.js';
 import { captureSite } from './calls/call-site.js';
+import { ask, readValue } from './calls/reply.js';
 import { stream } from './calls/stream.js';
 import { type Client, requestsOf } from './client.js';
 import { buildIndex, type IndexOptions } from './indexes.js';
@@ -44,8 +46,23 @@ export function putIndex(
   );
 }
 
+/** Groups entries so that each group fits one call. */
+export function inCalls(entries: readonly WireEntry[]): Iterable<WireEntry[]> {
+  return inBatches(entries, (entry) => entry);
+}
+
 /** `setMany` for encoded values, with their times of expiry. */
 export function putEntries(client: Client, map: string, entries: WireEntry[]): Promise<void> {
   const batches = inBatches([...entries], (entry) => entry);
   return new BulkWrite(requestsOf(client), { map }, batches, captureSite(putEntries)).promise;
+}
+
+export function tryEntries(
+  client: Client,
+  map: string,
+  entries: WireEntry[],
+  { definitions, replaces }: { definitions: Uint8Array[]; replaces: boolean },
+): Promise<Trial> {
+  const draft = (): Draft => [Up.TryEntries, 0, map, entries, definitions, replaces];
+  return ask(requestsOf(client), tryEntries, readValue<Trial>, draft);
 }

@@ -34,7 +34,10 @@ export class Places {
   }
 
   readonly #wait = (): void => {
-    if (--this.#jobsLeft > 0 && this.#reserved.size > 0) return soon(this.#wait);
+    if (--this.#jobsLeft > 0 && this.#reserved.size > 0) {
+      soon(this.#wait);
+      return;
+    }
     this.#jobsLeft = 0;
     this.#reserved.clear();
     this.#onRelease();

@@ -19,8 +19,8 @@ export class Queue {
   insert(call: Call): void {
     const hint = this.#lastInserted;
     let before = hint && hint.place < call.place ? hint : this.first;
-    if (!before || (this.#last as Call).place < call.place) return this.push(call);
-    if (before.place > call.place) this.unshift(call);
+    if (!before || (this.#last as Call).place < call.place) this.push(call);
+    else if (before.place > call.place) this.unshift(call);
     else {
       while (before.next && before.next.place < call.place) before = before.next;
       call.next = before.next;

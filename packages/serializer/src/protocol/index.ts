@@ -15,6 +15,7 @@ export type {
   SharedLimits,
   Stage,
   Terminal,
+  Trial,
   WireChange,
   WireEntry,
   WireError,

@@ -28,6 +28,7 @@ export const Up = {
   ApplyTo: 24,
   Ttl: 25,
   Indexes: 26,
+  TryEntries: 27,
   Set: 32,
   SetMany: 33,
   Delete: 34,
@@ -70,6 +71,14 @@ type Down = typeof Down;
 
 /** A function: its encoded captures, then the handles of its own code and of the code they hold. */
 export type WireVisitor = [captures: Uint8Array | null, ...handles: number[]];
+
+/** What the indexes of a map would say to some entries. Each `at` is a position among those. */
+export interface Trial {
+  /** The first entry that one of them would refuse by itself. */
+  readonly refusal: { readonly at: number; readonly message: string } | null;
+  /** The values that they would have in unique indexes, each with the key that has it now. */
+  readonly claims: readonly [at: number, index: string, digest: string, holder: string | null][];
+}
 
 /** Generic in the form of a visitor: each side of the connection holds them in its own way. */
 export type Stage<Visitor = WireVisitor> =
@@ -236,6 +245,15 @@ export type Request<Visitor = WireVisitor> =
   | QueryRequest<Visitor>
   | [tag: Up['Maps'], id: number]
   | [tag: Up['Indexes'], id: number, map: string]
+  // It writes nothing, and its result is a `Trial`.
+  | [
+      tag: Up['TryEntries'],
+      id: number,
+      map: string,
+      entries: WireEntry[],
+      definitions: Uint8Array[],
+      replaces: boolean,
+    ]
   // Gets `Items`, each an encoded `{ done, total }`, then a `Result` once the index is ready.
   | [
       tag: Up['CreateIndex'],

@@ -106,6 +106,7 @@ const CLIENT_SHAPES = byTag(Up, {
   Expire: [count, text, text, count],
   ChangeEach: [...pipeline, list(text), optional(visitor)],
   Indexes: [count, text],
+  TryEntries: [count, text, entries, list(bytes), flag],
   CreateIndex: [count, text, text, visitor, flag, flag, flag],
   DropIndex: [count, text, text],
   Delete: [count, text, text],

@@ -4,7 +4,7 @@ import { manifestOf } from '@sojourn/serializer/internal';
 import type { CheckedVisitor } from '../code/registry.js';
 import { tooLarge } from '../errors.js';
 import type { Catalog, Index } from '../indexes/catalog.js';
-import { type IndexRecord, VERSION } from '../indexes/catalog-record.js';
+import { type IndexRecord, newRecord } from '../indexes/catalog-record.js';
 import { encodeDefinition } from '../indexes/definition.js';
 import { findAnyImpurity } from '../interpreter/impurity.js';
 import type { Limits } from '../limits.js';
@@ -18,14 +18,6 @@ import { inPrivateRound } from './round.js';
 
 /** An id is one byte of a row. */
 export const MAX_ID = 254;
-
-export const UNBUILT = {
-  state: 'building',
-  builtUpTo: null,
-  builtCount: 0,
-  failure: null,
-  rowFormat: VERSION,
-} as const;
 
 function describe({ unique, multi }: Index): string {
   return `{ unique: ${unique}, multi: ${multi} }`;
@@ -81,8 +73,7 @@ export function recordOf(
   });
   if (definition.length > limits.indexBytes)
     throw tooLarge("An index's function with its captures", 'indexBytes', limits);
-  const libraries = code.libraries.versionFor(visitor.captures);
-  return { id: 0, definition, ...UNBUILT, libraries, isRestored };
+  return newRecord(definition, code.libraries, isRestored);
 }
 
 export function lowestFreeId(records: readonly IndexRecord[]): number {

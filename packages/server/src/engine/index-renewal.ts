@@ -1,12 +1,12 @@
 // Brings stored indexes up to date with this server: with its libraries, and its format of rows. Only a
 // server that starts does this, or two with different libraries would undo each other's work for ever.
 import type { Index } from '../indexes/catalog.js';
-import { encodeCatalog, type IndexRecord, VERSION } from '../indexes/catalog-record.js';
+import { encodeCatalog, type IndexRecord, UNBUILT, VERSION } from '../indexes/catalog-record.js';
 import { readRows, tokenOfRow } from '../indexes/scan.js';
 import { isHidden, Kind, PAST } from '../ordering/token.js';
 import { STALE } from './committer.js';
 import type { EngineContext } from './context.js';
-import { lowestFreeId, MAX_ID, UNBUILT } from './index-calls.js';
+import { lowestFreeId, MAX_ID } from './index-calls.js';
 import type { MapState } from './map-state.js';
 import { inPrivateRound, type Round } from './round.js';
 

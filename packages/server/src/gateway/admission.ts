@@ -161,6 +161,15 @@ export class Admission {
         return this.#changeEach(this.#query(message), message[5], message[6]);
       case Up.Indexes:
         return { kind: 'indexes', map };
+      case Up.TryEntries: {
+        const [, , , given, definitions, replaces] = message;
+        if (definitions.length > 0) this.#rights.demandRun(this.#maps);
+        const entries = given.map(([key, value]) => ({
+          key: this.#key(key),
+          value: this.#value(value),
+        }));
+        return { kind: 'tryEntries', map, entries, definitions, replaces };
+      }
       case Up.DropIndex:
         return { kind: 'dropIndex', map, name: this.#indexName(message[3]) };
       case Up.CreateIndex: {

@@ -7,6 +7,7 @@ import { compareKeys } from '@sojourn/serializer/protocol';
 import type { Caller } from '../engine/caller.js';
 import { closeAll } from '../engine/snapshots.js';
 import { definitionsIn } from '../indexes/catalog-record.js';
+import { tryEntries } from '../indexes/trial.js';
 import { unreachable } from '../invariant.js';
 import type { LiveServices } from '../live/live.js';
 import { runSubscription } from '../live/subscription.js';
@@ -66,6 +67,11 @@ export async function handle(
       return onSnapshot(request.query, (job) => count(services, job));
     case 'indexes':
       return listIndexes(request.map, context);
+    case 'tryEntries': {
+      const snapshot = await services.engine.snapshot(caller, request.map);
+      const trial = await tryEntries(services, snapshot, request).finally(() => snapshot.close());
+      return encodeValue(trial, 'result', WIDEST_LIMITS);
+    }
     case 'createIndex': {
       const onProgress = (done: number, total: number): void => {
         if (stream.hasRoom) stream.sendItems([encodeValue({ done, total }, 'progress')]);

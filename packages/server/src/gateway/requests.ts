@@ -1,6 +1,7 @@
 // Requests as the rest of the server sees them. The engine has those that are calls on maps.
 import type { IndexOptions } from '../engine/index-calls.js';
 import type { MapRequest } from '../engine/request.js';
+import type { TrialRequest } from '../indexes/trial.js';
 import type { Ending, Query } from '../query/query.js';
 
 /** One that the gateway keeps track of until it ends, and that a client can cancel. */
@@ -11,6 +12,7 @@ export type OpenableRequest =
       readonly maps: readonly string[] | null;
     }
   | { readonly kind: 'indexes'; readonly map: string }
+  | ({ readonly kind: 'tryEntries' } & TrialRequest)
   | { readonly kind: 'createIndex'; readonly map: string; readonly options: IndexOptions }
   | { readonly kind: 'stream' | 'visibleSize'; readonly query: Query }
   | {
@@ -31,6 +33,7 @@ const OPENABLE: Readonly<Record<OpenableRequest['kind'], true>> = {
   maps: true,
   dump: true,
   indexes: true,
+  tryEntries: true,
   createIndex: true,
   stream: true,
   visibleSize: true,

@@ -21,6 +21,7 @@ export const RIGHTS: Readonly<Record<Request[0], readonly Right[]>> = {
   [Up.Has]: ['read'],
   [Up.Ttl]: ['read'],
   [Up.Indexes]: ['manage', 'read'],
+  [Up.TryEntries]: ['manage', 'read', 'write'],
   [Up.Size]: ['read'],
   [Up.ApplyToKey]: ['read'],
   [Up.ApplyTo]: ['read'],

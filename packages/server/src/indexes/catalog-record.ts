@@ -1,7 +1,8 @@
 // The indexes of a map, as its head keeps them. docs/storage.md has the layout.
 import { SojournError } from '@sojourn/serializer';
 import { packArray, unpackArray } from '@sojourn/serializer/messagepack';
-import { unreadable } from './definition.js';
+import type { Libraries } from '../code/libraries.js';
+import { decodeDefinition, unreadable } from './definition.js';
 
 /** It is also the format of new rows. In version 1, bytes were not indexed. */
 export const VERSION = 2;
@@ -33,6 +34,24 @@ const FIELDS = [
   ...['id', 'definition', 'state', 'builtUpTo', 'builtCount', 'failure'],
   ...['libraries', 'rowFormat', 'isRestored'],
 ] as (keyof IndexRecord)[];
+
+export const UNBUILT = {
+  state: 'building',
+  builtUpTo: null,
+  builtCount: 0,
+  failure: null,
+  rowFormat: VERSION,
+} as const;
+
+/** The record of an index that has no id yet. */
+export function newRecord(
+  definition: Uint8Array,
+  libraries: Libraries,
+  isRestored = false,
+): IndexRecord {
+  const version = libraries.versionFor(decodeDefinition(definition).captures);
+  return { id: 0, definition, ...UNBUILT, libraries: version, isRestored };
+}
 
 export function encodeCatalog(records: readonly IndexRecord[]): Uint8Array {
   if (records.length === 0) return new Uint8Array(0);

@@ -6,12 +6,16 @@ import type { Block } from './format.js';
 /** Counts the entries of each map that pass by. */
 export class Tally {
   readonly sizes = new Map<string, number>();
-  readonly indexes: { readonly map: string; readonly definition: IndexDefinition }[] = [];
+  readonly indexes: {
+    readonly map: string;
+    readonly definition: IndexDefinition;
+    readonly bytes: Uint8Array;
+  }[] = [];
   entries = 0;
 
   add({ map, entries, definitions = [] }: Block): void {
     for (const bytes of definitions)
-      this.indexes.push({ map, definition: decodeDefinition(bytes) });
+      this.indexes.push({ map, definition: decodeDefinition(bytes), bytes });
     this.sizes.set(map, (this.sizes.get(map) ?? 0) + entries.length);
     this.entries += entries.length;
   }

@@ -75,6 +75,13 @@ export function changeEach(
     throw new CommandError(
       `--update and --delete go only with --filter, not with --${other.name}.`,
     );
+  // The client refuses these too, but a dry run makes no bulk change.
+  if (options.prefix === '' || /^\s*\[\s*\]\s*$/.test(options.equals ?? '')) {
+    const flag = options.prefix === '' ? '--prefix' : '--equals';
+    throw new CommandError(
+      `${flag} is empty, so it selects every entry. If you mean that, leave it out.`,
+    );
+  }
   const { over } = pipelineOf(stages, options);
   const updater =
     options.update === undefined

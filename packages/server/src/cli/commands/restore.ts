@@ -1,5 +1,6 @@
 import type { Client } from '@sojourn/client';
 import { putEntries } from '@sojourn/client/internal';
+import type { WireEntry } from '@sojourn/serializer/protocol';
 import { quote } from '../../escape.js';
 import { type Block, decodeBackup } from '../backup/format.js';
 import { dropNamesakes, restoreIndexes } from '../backup/indexes.js';
@@ -7,8 +8,9 @@ import { Tally } from '../backup/tally.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import { type InputFile, withInput } from '../input/file.js';
-import { Printer } from '../output/printer.js';
+import { note, Printer } from '../output/printer.js';
 import { withProgress } from '../output/progress.js';
+import { Rehearsal } from '../rehearsal.js';
 import { counted } from '../units.js';
 
 interface RestoreOptions extends ClientOptions {
@@ -47,24 +49,78 @@ async function requireEmpty(db: Client, names: string[]): Promise<void> {
   );
 }
 
-/** Reads the backup twice: nothing is written until its checksum has been seen. */
+function unexpired(entries: WireEntry[]): WireEntry[] {
+  const now = Date.now();
+  return entries.filter(([, , expiresAt]) => expiresAt === 0 || expiresAt > now);
+}
+
+/** Throws if the server would refuse a definition or an entry. */
+async function rehearse(
+  db: Client,
+  file: InputFile,
+  contents: Tally,
+  options: RestoreOptions,
+): Promise<void> {
+  const rehearsals = new Map<string, Rehearsal>();
+  const work = async (): Promise<void> => {
+    for (const map of contents.sizes.keys()) {
+      const definitions = contents.indexes.flatMap((index) =>
+        index.map === map ? index.bytes : [],
+      );
+      const rehearsal = await Rehearsal.begin(db, map, {
+        definitions,
+        replaces: options.replace === true,
+      });
+      if (rehearsal) rehearsals.set(map, rehearsal);
+    }
+    if (rehearsals.size === 0) return;
+    for await (const { map, entries } of chosenBlocks(file, [...rehearsals.keys()])) {
+      const obstacle = await rehearsals.get(map)?.add(unexpired(entries));
+      if (obstacle) throw new CommandError(obstacle.reason, Exit.Failed);
+    }
+  };
+  await withProgress(() => `Trying: ${file.percent}`, work).catch((cause) => {
+    throw new CommandError('Nothing was restored, and nothing was cleared.', undefined, { cause });
+  });
+}
+
+/** A backup can be checked with no server at hand. */
+async function foresee(file: InputFile, contents: Tally, options: RestoreOptions): Promise<void> {
+  let isConnected = false;
+  await withClient(options, async (db) => {
+    isConnected = true;
+    if (options.replace || options.merge) return rehearse(db, file, contents, options);
+    await requireEmpty(db, [...contents.sizes.keys()]).then(
+      () => rehearse(db, file, contents, options),
+      ({ message }: Error) => note(`A restore would end with: ${message}`),
+    );
+  }).catch((error: Error) => {
+    if (isConnected) throw error;
+    note(`Only the file is checked, and not whether a server would take it. ${error.message}`);
+  });
+}
+
+/** Nothing is written until the checksum has been seen, and the server has said that it will take all. */
 export function restore(path: string, options: RestoreOptions): Promise<void> {
   const printer = new Printer(options);
   return withInput(path, async (file) => {
     const contents = await check(file, options.map);
-    if (options.dryRun) return printer.rows(contents.rows());
+    if (options.dryRun) {
+      await foresee(file, contents, options);
+      return printer.rows(contents.rows());
+    }
 
     const restored = new Tally();
     await withClient(options, async (db) => {
       if (!options.replace && !options.merge) await requireEmpty(db, [...contents.sizes.keys()]);
+      await rehearse(db, file, contents, options);
       const write = async (): Promise<void> => {
         for await (const { map, entries, ...rest } of chosenBlocks(file, options.map)) {
           if (options.replace && !restored.sizes.has(map)) {
             await dropNamesakes(db, map, contents);
             await db.map(map).clear();
           }
-          const now = Date.now();
-          const live = entries.filter(([, , expiresAt]) => expiresAt === 0 || expiresAt > now);
+          const live = unexpired(entries);
           if (live.length > 0) await putEntries(db, map, live);
           restored.add({ ...rest, map, entries: live });
         }

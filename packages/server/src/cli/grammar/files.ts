@@ -51,11 +51,15 @@ export function addFileCommands(program: Command): void {
     .addOption(
       choice('--on-repeat <what>', 'if a key repeats', 'fail', 'first', 'last').default('fail'),
     )
+    .addOption(new Option('--replace', 'first clear the map').conflicts('merge'))
+    .option('--merge', 'write over the keys that the map has already, and keep the others')
+    .option('--round', 'take numbers with more digits than a double holds, and round them')
     .option('--dry-run', 'check the file and print its entries, with no server')
     .addOption(choice('--format <format>', 'in place of detecting it', 'csv', 'json', 'jsonl'))
-    .option('--encoding <name>', 'in place of detecting it, such as windows-1251')
-    .optionsGroup('For CSV, whose cells are otherwise all text:')
-    .option('--infer-types', 'convert each column of numbers, booleans or ISO dates')
+    .option('--encoding <name>', 'of a file that is not in UTF-8, such as windows-1252')
+    .optionsGroup('For CSV:')
+    .option('--infer-types', 'convert each column of numbers, booleans or ISO dates (the default)')
+    .option('--no-infer-types', 'keep the cells as text')
     .option(
       '--type <column=type>',
       'number, bigint, boolean, date, json or text (repeatable)',
@@ -69,7 +73,7 @@ export function addFileCommands(program: Command): void {
       examples(
         'import users users.jsonl --key id',
         'import towns towns.csv --key zip --type population=number --dry-run',
-        'import prices stocks.csv --key symbol --key date --infer-types',
+        'import prices stocks.csv --key symbol --key date --merge',
         'import quakes quakes.json --records features --key-by-row',
         'import users - --key email --on-repeat last < users.json',
       ),
@@ -90,7 +94,7 @@ export function addFileCommands(program: Command): void {
     .option('--map <name>', 'only this map (repeatable)', collect)
     .addOption(new Option('--replace', 'first clear each map that it holds').conflicts('merge'))
     .option('--merge', 'write over the keys that it holds, and keep the others')
-    .option('--dry-run', 'check the backup and list its maps, with no server')
+    .option('--dry-run', 'check the backup, list its maps, and ask the server, if there is one')
     .addHelpText(
       'after',
       examples(

@@ -5,25 +5,15 @@ const VALUE_LIKE = /^[+-]?[.,]?\d[\d\s.,:/+eETZ-]*$/;
 /** After so many more cells that are unlike such a value than like one, a column is plainly text. */
 const PLAINLY_TEXT = 100;
 
-function significantDigits(number: string): string {
-  const digits = number.replace(/e.*|\D/gi, '');
-  let end = digits.length;
-  while (digits[end - 1] === '0') end--;
-  return digits.slice(0, end).replace(/^0+/, '');
-}
-
 /** What inference asks of a cell beyond `--type`: that its value says all that its text did. */
 const IS_FAITHFUL = {
-  // A plus or a leading zero is the mark of a phone number or a code. A double holds 15 digits.
-  number: (text, value) =>
-    !/^(\+|-?0\d)/.test(text) &&
-    ((text.length <= 15 && !/e/i.test(text)) ||
-      significantDigits(text) === significantDigits(String(value))),
+  // A plus or a leading zero is the mark of a phone number or a code.
+  number: (text) => !/^(\+|-?0\d)/.test(text),
   // "No" may be Norway, and 1 a number.
   boolean: (text) => /^(true|false)$/i.test(text),
   // A Date ends at milliseconds.
   date: (text) => !/\.\d{3}0*[1-9]/.test(text),
-} satisfies Partial<Record<CellType, (text: string, value: unknown) => boolean>>;
+} satisfies Partial<Record<CellType, (text: string) => boolean>>;
 
 type InferredType = keyof typeof IS_FAITHFUL;
 
@@ -65,7 +55,8 @@ export class ColumnInference {
 
   #fits(type: InferredType, text: string): boolean {
     try {
-      return IS_FAITHFUL[type](text, this.#converters[type](text, refuse));
+      this.#converters[type](text, refuse);
+      return IS_FAITHFUL[type](text);
     } catch (error) {
       if (error !== MISFIT) throw error;
       return false;

@@ -1,5 +1,6 @@
 import { LineError } from '../failure.js';
 import { parseJson } from '../input/json.js';
+import { isExact, ROUNDED } from '../input/numbers.js';
 
 /** Converts a cell that is not blank, or calls `refuse` with the end of a sentence about it. */
 type Converter = (text: string, refuse: (reason: string) => never) => unknown;
@@ -13,7 +14,12 @@ const BOOLEANS = new Map([
   ...['false', 'no', '0'].map((word) => [word, false] as const),
 ]);
 
-function numberConverter(decimal: string | undefined, delimiter: string): Converter {
+export interface NumberOptions {
+  decimal?: string;
+  round?: boolean;
+}
+
+function numberConverter({ decimal, round }: NumberOptions, delimiter: string): Converter {
   const shape = new RegExp(`^[+-]?(\\d+|\\d*[${decimal ?? '.'}]\\d+)(e[+-]?\\d+)?$`, 'i');
   // Semicolons are the mark of places that write 1.234 for a thousand and more.
   const isMarkInDoubt = decimal === undefined && delimiter === ';';
@@ -28,6 +34,7 @@ function numberConverter(decimal: string | undefined, delimiter: string): Conver
     const number = Number(text.replace(',', '.'));
     const isRounded = /^[+-]?\d+$/.test(text) && !Number.isSafeInteger(number);
     if (isRounded || !Number.isFinite(number)) refuse('is too large for a number. Try bigint');
+    if (!round && !isExact(text, number)) refuse(`${ROUNDED}. Keep it as text, or give --round`);
     return number;
   };
 }
@@ -43,21 +50,23 @@ const toDate: Converter = (text, refuse) => {
   return date;
 };
 
-const toJsonValue: Converter = (text, refuse) => {
-  try {
-    return parseJson(text);
-  } catch (error) {
-    if (!(error instanceof LineError)) throw error;
-    return refuse(`is not JSON: ${error.reason}`);
-  }
-};
+const jsonConverter =
+  ({ round }: NumberOptions): Converter =>
+  (text, refuse) => {
+    try {
+      return parseJson(text, 1, round);
+    } catch (error) {
+      if (!(error instanceof LineError)) throw error;
+      return refuse(`is not JSON: ${error.reason}`);
+    }
+  };
 
-export function convertersFor(decimal: string | undefined, delimiter: string): Converters {
+export function convertersFor(options: NumberOptions, delimiter: string): Converters {
   return {
-    number: numberConverter(decimal, delimiter),
+    number: numberConverter(options, delimiter),
     bigint: (text, refuse) => (/^[+-]?\d+$/.test(text) ? BigInt(text) : refuse('is not whole')),
     boolean: (text, refuse) => BOOLEANS.get(text.toLowerCase()) ?? refuse('is not a boolean'),
     date: toDate,
-    json: toJsonValue,
+    json: jsonConverter(options),
   };
 }

@@ -2,44 +2,37 @@ import { quote } from '../../escape.js';
 import { CommandError, LineError } from '../failure.js';
 import { setField } from '../input/json.js';
 import { ColumnInference } from './cell-inference.js';
-import { type CellType, type Converters, convertersFor } from './cell-types.js';
+import { type CellType, type Converters, convertersFor, type NumberOptions } from './cell-types.js';
 import { columnNamed, listed } from './names.js';
 import type { SourceRecord, Typing } from './record.js';
 
 const LISTED_OBSTACLES = 10;
 
-export interface TypeOptions {
+export interface TypeOptions extends NumberOptions {
   type?: string[];
   inferTypes?: boolean;
-  decimal?: string;
 }
 
 interface Table {
   headerLine: number;
   delimiter: string;
   columns: string[];
-  keyFields: string[];
 }
 
 /** The type of each column of a CSV file: as `--type` says, else as inferred, else text. */
 export class ColumnTypes implements Typing {
   readonly #converters: Converters;
-  readonly #infers: boolean;
   readonly #types = new Map<string, CellType>();
   readonly #inferences = new Map<string, ColumnInference>();
   readonly #notes: string[] = [];
 
   constructor(table: Table, options: TypeOptions) {
-    this.#converters = convertersFor(options.decimal, table.delimiter);
-    this.#infers = options.inferTypes === true;
+    this.#converters = convertersFor(options, table.delimiter);
     const declared = this.#declared(options.type ?? [], table);
     for (const [column, type] of declared) if (type !== 'text') this.#types.set(column, type);
 
-    // With neither flag, the columns are still looked at, to warn of numbers that stay text.
-    if (!this.#infers && declared.size > 0) return;
-    const idColumn = !this.#infers && table.keyFields.length === 1 ? table.keyFields[0] : undefined;
-    for (const column of table.columns) {
-      if (declared.has(column) || column === idColumn) continue;
+    for (const column of options.inferTypes === false ? [] : table.columns) {
+      if (declared.has(column)) continue;
       this.#inferences.set(column, new ColumnInference(this.#converters));
     }
   }
@@ -52,7 +45,6 @@ export class ColumnTypes implements Typing {
   }
 
   settle(): string[] {
-    if (!this.#infers) return [...this.#notes, ...this.#numbersLeftAsText()];
     for (const [column, { type }] of this.#inferences) if (type) this.#types.set(column, type);
     return [...this.#notes, ...this.#inferred(), ...this.#obstacles()];
   }
@@ -106,16 +98,6 @@ export class ColumnTypes implements Typing {
     return [...this.#inferences].flatMap(([column, seen]) => (seen.type === type ? [column] : []));
   }
 
-  #numbersLeftAsText(): string[] {
-    const columns = this.#columnsLike('number');
-    if (columns.length === 0) return [];
-    const subject = `${listed(columns)} ${columns.length === 1 ? 'looks' : 'look'} numeric`;
-    return [
-      `${subject}, but CSV cells are stored as text. ` +
-        'For numbers, give --infer-types, or --type COLUMN=number.',
-    ];
-  }
-
   #inferred(): string[] {
     return Object.keys(this.#converters).flatMap((type) => {
       const columns = this.#columnsLike(type);
@@ -128,7 +110,11 @@ export class ColumnTypes implements Typing {
       if (!obstacle) return [];
       const { line, text } = obstacle;
       const isMarkInDoubt = /^-?\d*,\d+$|^-?[1-9]\d{0,2}\.\d{3}$/.test(text);
-      const advice = isMarkInDoubt ? ' If that is a decimal mark, name it with --decimal.' : '';
+      const isLong = /^-?\d*\.\d+$/.test(text) && text.length > 16;
+      const rounding = isLong ? ' --round takes it as a number.' : '';
+      const advice = isMarkInDoubt
+        ? ' If that is a decimal mark, name it with --decimal.'
+        : rounding;
       return [`${quote(column)} stays text, for ${quote(text)} on line ${line}.${advice}`];
     });
     return notes.slice(0, LISTED_OBSTACLES);

@@ -85,11 +85,13 @@ class AtPath implements Surroundings {
 class RecordSplitter {
   readonly #lexer = new JsonLexer();
   readonly #surroundings: Surroundings;
+  readonly #rounds: boolean;
   #depth = 0;
   #recordLine = 0;
   #text = '';
 
-  constructor(surroundings: Surroundings) {
+  constructor(surroundings: Surroundings, rounds: boolean) {
+    this.#rounds = rounds;
     this.#surroundings = surroundings;
   }
 
@@ -131,7 +133,7 @@ class RecordSplitter {
     const text = this.#text + end;
     this.#text = '';
     try {
-      return { line, fields: parseJson(text, line) as SourceRecord['fields'] };
+      return { line, fields: parseJson(text, line, this.#rounds) as SourceRecord['fields'] };
     } catch (error) {
       if (!(error instanceof LineError) || error.line === line) throw error;
       throw new LineError(error.line, `${error.reason} The record starts on line ${line}.`);
@@ -143,8 +145,12 @@ class RecordSplitter {
 export async function* jsonRecords(
   text: AsyncIterable<string>,
   path?: string,
+  rounds = false,
 ): AsyncGenerator<SourceRecord[]> {
-  const splitter = new RecordSplitter(path === undefined ? new TopLevel() : new AtPath(path));
+  const splitter = new RecordSplitter(
+    path === undefined ? new TopLevel() : new AtPath(path),
+    rounds,
+  );
   for await (const chunk of text) yield splitter.push(chunk);
   splitter.end();
 }

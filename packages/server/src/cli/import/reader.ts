@@ -1,6 +1,5 @@
 import { quote } from '../../escape.js';
 import { CommandError } from '../failure.js';
-import { detectEncoding, LEGACY_ENCODING } from '../input/encoding.js';
 import type { InputFile } from '../input/file.js';
 import { textChunks } from '../input/text.js';
 import { type CsvOptions, csvSource } from './csv-source.js';
@@ -44,27 +43,27 @@ function isJson(name: string, start: string, format: ReadOptions['format']): boo
 function jsonSource(text: () => AsyncIterable<string>, options: ReadOptions): RecordSource {
   return {
     keyFields: [...new Set(options.key)],
-    read: () => jsonRecords(text(), options.records),
+    read: () => jsonRecords(text(), options.records, options.round),
     nested: async () =>
       (await arraysOfObjects(text())).map((array) => ({
         ...array,
-        read: () => jsonRecords(text(), array.path),
+        read: () => jsonRecords(text(), array.path, options.round),
       })),
   };
 }
 
-/** Works out the encoding, format and layout of `file`. `tell` hears each thing that is assumed. */
+/** Works out the format and layout of `file`. `tell` hears each thing that is assumed. */
 export async function openRecords(
   file: InputFile,
   options: ReadOptions,
   tell: (assumption: string) => void,
 ): Promise<RecordSource> {
-  const asked = checkedEncoding(options.encoding);
-  const encoding = await detectEncoding(file, asked, 'Name its encoding with --encoding.');
-  if (encoding === LEGACY_ENCODING && asked === undefined) {
-    tell(`${file.name} is not UTF-8, and is read as Windows-1252. --encoding names another.`);
-  }
-  const text = (): AsyncIterable<string> => textChunks(file, encoding);
+  const decoding = {
+    encoding: checkedEncoding(options.encoding),
+    wayOut:
+      'Name its encoding with --encoding, such as windows-1252, windows-1250, utf-16le or sjis.',
+  };
+  const text = (): AsyncIterable<string> => textChunks(file, decoding);
   const start = await startOf(text());
   if (start.trim() === '' && start.length < START_LENGTH) {
     throw new CommandError(`${file.name} is empty.`);
@@ -75,7 +74,6 @@ export async function openRecords(
       const flags = '--type, --decimal, --delimiter and --header-line';
       throw new CommandError(`${flags} are for CSV, and ${file.name} is JSON.`);
     }
-    if (options.inferTypes) tell(`--infer-types changes nothing: ${file.name} is JSON.`);
     return jsonSource(text, options);
   }
   if (options.records !== undefined) {

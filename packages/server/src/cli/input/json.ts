@@ -1,6 +1,7 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
 import { quote } from '../../escape.js';
 import { LineError } from '../failure.js';
+import { isExact, ROUNDED } from './numbers.js';
 
 export const MAX_DEPTH = 1000;
 
@@ -38,9 +39,9 @@ export function setField(record: Record<string, unknown>, name: string, value: u
 
 /**
  * Parses JSON, with comments and trailing commas. A whole number too large for a double becomes a
- * `bigint`. Errors have a line, and never repeat a value, which may be a secret.
+ * `bigint`, and another that would lose digits is refused unless it `rounds`. Errors have a line, and never repeat a value, which may be a secret.
  */
-export function parseJson(text: string, firstLine = 1): unknown {
+export function parseJson(text: string, firstLine = 1, rounds = false): unknown {
   const result: unknown[] = [];
   const open: (unknown[] | Record<string, unknown>)[] = [result];
   let name = '';
@@ -70,12 +71,15 @@ export function parseJson(text: string, firstLine = 1): unknown {
         if (Object.hasOwn(open.at(-1) ?? {}, name)) fail(line, `${quote(name)} is given twice`);
       },
       onLiteralValue: (value: unknown, offset, length, line) => {
-        if (typeof value !== 'number' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) {
-          return add(value);
-        }
+        if (typeof value !== 'number') return add(value);
         const source = text.slice(offset, offset + length);
-        if (/^-?\d+$/.test(source)) return add(BigInt(source));
-        return Number.isFinite(value) ? add(value) : fail(line, 'a number is out of range');
+        if (!Number.isSafeInteger(value) && /^-?\d+$/.test(source)) return add(BigInt(source));
+        if (!Number.isFinite(value)) fail(line, 'a number is out of range');
+        if (rounds || isExact(source, value)) return add(value);
+        fail(
+          line,
+          `a value ${ROUNDED}. Put it in quotes to keep it as text, or import with --round`,
+        );
       },
       onError: (code, offset, length, line) => {
         const word = FOREIGN_WORD.exec(text.slice(offset, offset + length + 8))?.[0];

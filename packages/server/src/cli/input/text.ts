@@ -1,6 +1,14 @@
-import { LineError } from '../failure.js';
-import { detectEncoding } from './encoding.js';
+import { CommandError, LineError } from '../failure.js';
 import type { InputFile } from './file.js';
+import { looksBinary, refuseKnownBinary } from './signatures.js';
+
+const BYTE_ORDER_MARKS = { efbbbf: 'utf-8', fffe: 'utf-16le', feff: 'utf-16be' };
+
+/** `wayOut` is for a file that is in another encoding. */
+export interface Decoding {
+  readonly encoding?: string | undefined;
+  readonly wayOut: string;
+}
 
 export function countLineBreaks(text: string): number {
   let count = 0;
@@ -34,20 +42,33 @@ async function firstUndecodableLine(file: InputFile, encoding: string): Promise<
   return line;
 }
 
-/** The file's text in pieces, with no byte-order mark and with `\n` for every line break. */
-export async function* textChunks(file: InputFile, encoding: string): AsyncGenerator<string> {
+/**
+ * The file's text in pieces, with no byte-order mark and with `\n` for every line break. Such a mark
+ * names the encoding. Without one it is as asked, or else UTF-8.
+ */
+export async function* textChunks(file: InputFile, asked: Decoding): AsyncGenerator<string> {
+  const start = await file.read(0, 512);
+  refuseKnownBinary(file.name, start);
+  const hex = start.toString('hex', 0, 3);
+  const marked = Object.entries(BYTE_ORDER_MARKS).find(([mark]) => hex.startsWith(mark))?.[1];
+  const encoding = marked ?? asked.encoding ?? 'utf-8';
+  // The zero bytes of UTF-16 are valid UTF-8 too.
+  if (!marked && !asked.encoding && looksBinary(start))
+    throw new CommandError(
+      `${file.name} is binary, or in an encoding such as UTF-16. ${asked.wayOut}`,
+    );
   try {
     yield* decode(file, encoding, true);
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'ERR_ENCODING_INVALID_ENCODED_DATA') throw error;
     const line = await firstUndecodableLine(file, encoding);
-    throw new LineError(line, `the text is not valid ${encoding.toUpperCase()}.`);
+    const advice = marked ? 'The file is damaged, or mixes two encodings.' : asked.wayOut;
+    throw new LineError(line, `the text is not valid ${encoding.toUpperCase()}. ${advice}`);
   }
 }
 
 export async function readText(file: InputFile): Promise<string> {
-  const encoding = await detectEncoding(file, undefined, 'Save it as UTF-8.');
   let text = '';
-  for await (const chunk of textChunks(file, encoding)) text += chunk;
+  for await (const chunk of textChunks(file, { wayOut: 'Save it as UTF-8.' })) text += chunk;
   return text;
 }

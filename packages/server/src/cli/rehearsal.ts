@@ -1,0 +1,80 @@
+// Finds out whether a map would take the entries of a restore or an import, before anything is changed.
+import type { Client } from '@sojourn/client';
+import { inCalls, tryEntries } from '@sojourn/client/internal';
+import type { WireEntry } from '@sojourn/serializer/protocol';
+import { quote } from '../escape.js';
+import { KeyOwners } from './import/key-owners.js';
+
+/** `at` is the position of the entry among those that were given. */
+export interface Obstacle {
+  readonly at: number;
+  readonly reason: string;
+}
+
+interface LoadPlan {
+  /** Of the indexes that are made after the entries. */
+  readonly definitions: Uint8Array[];
+  /** The map is cleared first. */
+  readonly replaces: boolean;
+}
+
+export class Rehearsal {
+  readonly #db: Client;
+  readonly #map: string;
+  readonly #plan: LoadPlan;
+  /** A key that the load writes gives up the values that it has now. */
+  readonly #written = new KeyOwners<true>();
+  /** The key for each value of a unique index so far. */
+  readonly #claims = new KeyOwners<string>();
+
+  /** Undefined if the map has nothing to lose and no index. It throws if a definition cannot be made. */
+  static async begin(db: Client, map: string, plan: LoadPlan): Promise<Rehearsal | undefined> {
+    let indexes: unknown[];
+    try {
+      indexes = await db.map(map).indexes();
+    } catch (error) {
+      // A token that may only write can still add entries.
+      if ((error as { code?: string }).code === 'FORBIDDEN' && !plan.replaces) return undefined;
+      throw error;
+    }
+    await tryEntries(db, map, [], plan);
+    const isNeeded = indexes.length > 0 || (plan.replaces && (await db.map(map).size()) > 0);
+    return isNeeded ? new Rehearsal(db, map, plan) : undefined;
+  }
+
+  private constructor(db: Client, map: string, plan: LoadPlan) {
+    this.#db = db;
+    this.#map = map;
+    this.#plan = plan;
+  }
+
+  /** Takes the entries in the order, and in the groups, in which they will be written. */
+  async add(all: readonly WireEntry[]): Promise<Obstacle | undefined> {
+    let start = 0;
+    for (const entries of inCalls(all)) {
+      const obstacle = await this.#try(entries);
+      if (obstacle) return { ...obstacle, at: start + obstacle.at };
+      start += entries.length;
+    }
+    return undefined;
+  }
+
+  async #try(entries: WireEntry[]): Promise<Obstacle | undefined> {
+    const { refusal, claims } = await tryEntries(this.#db, this.#map, entries, this.#plan);
+    if (refusal) return { at: refusal.at, reason: refusal.message };
+    if (!this.#plan.replaces) for (const [key] of entries) this.#written.set(key, true);
+    for (const [at, index, digest, holder] of claims) {
+      const [key] = entries[at] as WireEntry;
+      const claim = `${index} ${digest}`;
+      const isKept = holder !== null && !this.#written.get(holder);
+      const other = this.#claims.get(claim) ?? (isKept ? holder : undefined);
+      if (other !== undefined) {
+        const where = `the unique index ${quote(index)} of the map ${quote(this.#map)}`;
+        const reason = `The keys ${quote(other)} and ${quote(key)} would have the same value in ${where}.`;
+        return { at, reason: `${reason} Change one of them, or drop that index first.` };
+      }
+      this.#claims.set(claim, key);
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,77 @@
+// Tells what a map's indexes would say to a restore or an import, before that clears or writes anything.
+import { hash } from 'node:crypto';
+import { SojournError } from '@sojourn/serializer';
+import type { Trial } from '@sojourn/serializer/protocol';
+import { tooLarge } from '../errors.js';
+import { exactly } from '../ordering/index-range.js';
+import { canBeDuplicate } from '../ordering/token.js';
+import type { Services } from '../services.js';
+import { keyOfRow } from '../store/spans.js';
+import type { Snapshot } from '../store/store.js';
+import type { Catalog, Index } from './catalog.js';
+import { newRecord } from './catalog-record.js';
+import { findTokens, type KeyedValue } from './tokens.js';
+
+export interface TrialRequest {
+  readonly map: string;
+  readonly entries: readonly KeyedValue[];
+  /** Of the indexes that are to be made afterwards. */
+  readonly definitions: readonly Uint8Array[];
+  /** The map is to be cleared first, and its indexes of the same names dropped. */
+  readonly replaces: boolean;
+}
+
+/** Throws if one of the definitions could not be made. Gives the indexes that the entries will meet. */
+async function indexesMet(
+  { catalogs, code, limits }: Services,
+  catalog: Catalog,
+  { definitions, replaces }: TrialRequest,
+): Promise<readonly Index[]> {
+  if (definitions.length > limits.indexes)
+    throw tooLarge("The number of a map's indexes", 'indexes', limits);
+  const names = new Set<string>();
+  for (const definition of definitions) {
+    if (definition.length > limits.indexBytes)
+      throw tooLarge("An index's function with its captures", 'indexBytes', limits);
+    const wanted = await catalogs.indexOf(newRecord(definition, code.libraries));
+    void wanted.function;
+    names.add(wanted.name);
+    if (replaces || (catalog.find(wanted.name)?.isSameAs(wanted) ?? true)) continue;
+    throw new SojournError(
+      'INVALID_ARGUMENT',
+      `The index ${JSON.stringify(wanted.name)} exists already, with another function or other options. Drop it first.`,
+    );
+  }
+  const others = catalog.maintained.filter(({ name }) => !names.has(name));
+  if (others.length + names.size > limits.indexes)
+    throw tooLarge("The number of a map's indexes", 'indexes', limits, 'Drop one first.');
+  return replaces ? others : catalog.maintained;
+}
+
+export async function tryEntries(
+  services: Services,
+  snapshot: Snapshot,
+  request: TrialRequest,
+): Promise<Trial> {
+  const catalog = await services.catalogs.load(snapshot.head.catalog);
+  const claims: Trial['claims'][number][] = [];
+  for (const index of await indexesMet(services, catalog, request)) {
+    const own: { at: number; token: string }[] = [];
+    for (const [at, tokens] of (
+      await findTokens(services, index, request.entries, true)
+    ).entries()) {
+      const error = tokens instanceof SojournError ? tokens : tokens?.fault?.();
+      if (error !== undefined) return { refusal: { at, message: error.message }, claims: [] };
+      for (const token of index.unique ? (tokens as readonly string[]) : [])
+        if (canBeDuplicate(token)) own.push({ at, token });
+    }
+    const reads = own.map(({ token }) => ({ span: index.spanOf(exactly(token)), limit: 1 }));
+    const pages = request.replaces || reads.length === 0 ? [] : await snapshot.readIndex(reads);
+    for (const [nth, { at, token }] of own.entries()) {
+      const [read, row] = [reads[nth], pages[nth]?.rows[0]];
+      const holder = read && row !== undefined ? keyOfRow(read.span, row) : null;
+      claims.push([at, index.name, hash('sha256', token, 'base64').slice(0, 22), holder]);
+    }
+  }
+  return { refusal: null, claims };
+}
