@@ -20,7 +20,7 @@ function install(folder) {
 }
 
 test('the files of the tutorial make a live page, which outlasts its server', async () => {
-  const options = { store: join(scratch, 'data'), allowedOrigins: ['*'] };
+  const options = { store: join(scratch, 'data'), allowedOrigins: ['*'], allowAnonymous: true };
   const server = await owned(spawnServer(options));
   const folder = join(scratch, 'poll');
   const files = savedFiles('docs/tutorial.md');

@@ -1,7 +1,7 @@
 import type { Captures } from '@sojourn/serializer';
 import { check, FUNCTION, isObject, type Rule } from '@sojourn/serializer/arguments';
 import type { Packed } from '@sojourn/serializer/internal';
-import { encodeValue, packVisitor } from '@sojourn/serializer/internal';
+import { encodeStored, packVisitor } from '@sojourn/serializer/internal';
 import type { Entry } from './calls/call-site.js';
 import type { Requests } from './calls/requests.js';
 
@@ -38,7 +38,7 @@ export class CallContext {
   }
 
   encode(value: unknown, pathRoot: string): Uint8Array {
-    return encodeValue(value, pathRoot, this.requests.limits);
+    return encodeStored(value, pathRoot, this.requests.limits);
   }
 
   protected layersWith(captures: Captures): Captures[] {

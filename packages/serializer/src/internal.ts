@@ -1,13 +1,13 @@
 // For Sojourn's own client and server. Nothing here is kept stable for other programs.
 
-export { hashClosure } from './captures/hash.js';
 export { manifestOf } from './captures/manifest.js';
 export type { Packed } from './captures/pack.js';
 export { type ErrorClasses, restoreErrorClasses } from './captures/thrown.js';
 export type { Linker } from './captures/unpack.js';
 export { CaptureDecoder, unpackCaptures } from './captures/unpack.js';
 export { type ValueLimits, WIDEST_LIMITS } from './limits.js';
-export { decodeValue, encodeValue, packVisitor } from './send.js';
+export { findZoneUse, type Locale, ownLocale, SERVER_LOCALE, zoneRefusal } from './locale.js';
+export { decodeValue, encodeStored, encodeValue, packVisitor } from './send.js';
 export { validateCode } from './source/code.js';
 export { parseCode } from './source/parse.js';
 export { print as printCode } from './source/print.js';

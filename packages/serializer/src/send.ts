@@ -4,6 +4,7 @@ import { checkCaptures } from './captures/inert.js';
 import { type Packed, packFunction } from './captures/pack.js';
 import { type Captures, type Closure, checkFunction, inertClosure } from './closure.js';
 import { DEFAULT_LIMITS, tooLarge, type ValueLimits } from './limits.js';
+import { ownLocale, zoneRefusal } from './locale.js';
 import { admitCode } from './source/code.js';
 import { codesIn, holdsCode, readValue, writeValue } from './values/envelope.js';
 import type { CodeText } from './values/format.js';
@@ -37,6 +38,16 @@ export function packVisitor(
 export function encodeValue(value: unknown, path: string, limits = DEFAULT_LIMITS): Uint8Array {
   const bytes = writeValue(value, path, limits, partsOf);
   if (holdsCode(bytes)) checkSources(codesIn(bytes), limits);
+  return bytes;
+}
+
+/** For a value that is to be stored, and so must mean the same to whoever reads it later. */
+export function encodeStored(value: unknown, path: string, limits = DEFAULT_LIMITS): Uint8Array {
+  const bytes = writeValue(value, path, limits, partsOf, { isStored: true });
+  if (!holdsCode(bytes)) return bytes;
+  checkSources(codesIn(bytes), limits);
+  const refusal = zoneRefusal(`A closure in ${path}`, codesIn(bytes), ownLocale().timeZone);
+  if (refusal !== undefined) throw refusal;
   return bytes;
 }
 

@@ -1,3 +1,4 @@
+import Decimal from 'decimal.js';
 import { describe, expect, test } from 'vitest';
 import { errorOf, scene } from './support/scene.js';
 
@@ -364,4 +365,39 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
       }),
     ).toBe(0);
   });
+});
+
+test('an instance that converts itself is not stored, and one of plain data is', async () => {
+  const { map } = await scene();
+  class Money {
+    cents = 15_000;
+    valueOf() {
+      return this.cents / 100;
+    }
+  }
+  class Point {
+    x = 1;
+    length() {
+      return this.x;
+    }
+  }
+  await map.set('k', { at: new Point(), bytes: Buffer.from('a'), error: new RangeError('kept') });
+  const url = new URL('http://127.0.0.1/');
+  const own = map.with(() => ({ Money, url }));
+  for (const store of [
+    () => map.set('k', { money: new Money() }),
+    () => map.setMany([['k', [url]]]),
+    () => map.set('k', new Decimal(1)),
+    () => map.updateKey('new', (v) => v, { initial: { url } }),
+    () => own.updateKey('k', () => ({ money: new Money() })),
+    () => own.query().updateEach(() => ({ url })),
+    () => own.update((m) => m.set('k', { url })),
+  ]) {
+    const { code, message } = await errorOf(store());
+    expect([code, message], `${store}`).toEqual([
+      'UNSERIALIZABLE',
+      expect.stringContaining('Store the plain value'),
+    ]);
+  }
+  expect((await map.query().toArray()).map(({ at }) => at)).toEqual([{ x: 1 }]);
 });

@@ -1,5 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
-import type { Packed } from '@sojourn/serializer/internal';
+import { ownLocale, type Packed, SERVER_LOCALE } from '@sojourn/serializer/internal';
 import {
   type ClientMessage,
   type Control,
@@ -52,6 +52,9 @@ export class Outbox {
   #bytes = 0;
   #hasWrite = false;
   #floor = 0;
+  #locale = SERVER_LOCALE;
+  /** A process may change its zone, but looking once for each frame is enough. */
+  #hasLocale = false;
 
   /** `lowestWrite` gives the id of the oldest unanswered write. */
   constructor(peer: Peer, lowestWrite: () => number | undefined) {
@@ -94,6 +97,7 @@ export class Outbox {
     this.#messages = [];
     this.#bytes = 0;
     this.#hasWrite = false;
+    this.#hasLocale = false;
   }
 
   #reserve(bytes: number): void {
@@ -145,11 +149,20 @@ export class Outbox {
     }
   }
 
+  #sendLocale(): void {
+    const { timeZone, language } = ownLocale();
+    if (timeZone !== this.#locale.timeZone || language !== this.#locale.language)
+      this.control([Up.Locale, timeZone, language]);
+    this.#locale = { timeZone, language };
+    this.#hasLocale = true;
+  }
+
   #stages(stages: Stage<Packed>[], id: number): Stage[] {
     return stages.map((stage) => convertStage(stage, (visitor) => this.#visitor(visitor, id)));
   }
 
   #visitor({ captures, codes }: Packed, id: number): WireVisitor {
+    if (!this.#hasLocale) this.#sendLocale();
     const visitor: WireVisitor = [captures];
     for (const code of codes) visitor.push(this.#codes.handleOf(code, id));
     return visitor;

@@ -29,6 +29,9 @@ export class Requests {
   /** Run when the client begins to close. */
   readonly onClose = new Set<() => void>();
 
+  /** Why what was read may no longer be shown: the client is closed, or its user's token has run out. */
+  lapse: SojournError | undefined;
+  readonly onLapse = new Set<(reason: SojournError) => void>();
   readonly places = new Places(() => this.#queue.first && this.#scheduleFlush());
 
   readonly #queue = new Queue();
@@ -110,6 +113,7 @@ export class Requests {
   attach(peer: Peer): void {
     this.limits = peer.limits;
     this.#outage = undefined;
+    this.lapse = this.#refusal;
     this.#outbox = new Outbox(peer, () => this.#lowestWrite());
     this.#scheduleFlush();
   }
@@ -130,10 +134,16 @@ export class Requests {
     }
   }
 
+  noteLapse(reason: SojournError): void {
+    this.lapse = reason;
+    for (const listener of [...this.onLapse]) listener(reason);
+  }
+
   /** Takes no more calls, ends what is open-ended, and resolves when the rest has settled. */
   async drain(): Promise<void> {
     const closed = clientClosed();
     this.#refusal ??= closed;
+    this.noteLapse(closed);
     for (const close of this.onClose) close();
     for (const call of this.#all()) {
       if (isOpenEnded(call.draft[0])) this.#giveUp(call, abandoned(call, closed));
@@ -149,6 +159,7 @@ export class Requests {
   /** Fails every call, now and later. There will be no other connection. */
   end(reason: SojournError): void {
     this.#refusal ??= reason;
+    this.noteLapse(this.#refusal);
     for (const call of this.#all()) this.#fail(call, abandoned(call, reason));
     this.#queue.dropSettled();
     this.#stopSweeping();

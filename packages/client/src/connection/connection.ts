@@ -41,6 +41,7 @@ export class Connection {
   #failures: SojournError[] = [];
   #rounds = 0;
   #cancelPause: Cancel | undefined;
+  #cancelLapse: Cancel | undefined;
   #opening: { resolve(): void; reject(error: SojournError): void } | undefined;
   #closing: Promise<void> | undefined;
 
@@ -126,6 +127,7 @@ export class Connection {
       this.#end(new SojournError('UNAUTHORIZED', `${url}: ${message}`));
       return;
     }
+    this.#cancelLapse?.();
     this.#failures = [];
     this.#rounds = 0;
     if (this.#isTokenStale) this.#link?.renewer?.renew().catch(() => {});
@@ -143,6 +145,20 @@ export class Connection {
     }
     this.#pauseThenAttempt();
     this.#enter({ status: 'reconnecting', error });
+    const expiresAt = error.code === 'UNAUTHORIZED' ? 0 : this.#link?.tokenExpiresAt;
+    if (expiresAt !== undefined) this.#lapseAt(expiresAt);
+  }
+
+  /** No server says that a token has run out while there is no connection. */
+  #lapseAt(time: number): void {
+    const leftMs = time - clock.wallTime();
+    if (leftMs > 0) {
+      // The wall clock can jump, as after a machine has slept, so it is read again each second.
+      this.#cancelLapse = clock.after(Math.min(1000, leftMs), () => this.#lapseAt(time));
+      return;
+    }
+    const message = 'The token has run out, and the client has not signed in with a new one yet.';
+    this.requests.noteLapse(new SojournError('UNAUTHORIZED', message));
   }
 
   #failed(error: SojournError, loss: Loss): void {
@@ -164,6 +180,7 @@ export class Connection {
 
   #end(error?: SojournError): void {
     this.#hasEnded = true;
+    this.#cancelLapse?.();
     this.#cancelPause?.();
     this.#cancelPause = undefined;
     if (error) {

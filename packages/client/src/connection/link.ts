@@ -33,6 +33,8 @@ export interface LinkEvents {
 export class Link {
   /** For a signed-in user whose token comes from a function. */
   renewer: Renewer | undefined;
+  /** Of a signed-in user, by `clock.wallTime()`. */
+  tokenExpiresAt: number | undefined;
   readonly #url: string;
   readonly #settings: Settings;
   readonly #events: LinkEvents;
@@ -122,6 +124,7 @@ export class Link {
         break;
       }
       case Down.Renewed:
+        this.tokenExpiresAt = clock.wallTime() + message[1];
         this.renewer?.answered(message[1], message[2]);
         break;
       case Down.Goodbye:
@@ -145,6 +148,7 @@ export class Link {
     this.#phase = 'open';
     this.#cancelTimer();
     this.#cancelTimer = clock.every(this.#settings.heartbeatMs, () => this.#beat());
+    this.tokenExpiresAt = user && clock.wallTime() + user[1];
     const { token, connectTimeoutMs } = this.#settings;
     if (user !== undefined && typeof token === 'function') {
       this.renewer = new Renewer(

@@ -1,4 +1,4 @@
-import { hashClosure, type Packed } from '@sojourn/serializer/internal';
+import type { Packed } from '@sojourn/serializer/internal';
 import { convertStage, convertTerminal, encodeFrame } from '@sojourn/serializer/protocol';
 import type { FullPlan } from '../query-result.js';
 
@@ -13,11 +13,11 @@ export function bytesAsKey(bytes: Uint8Array): string {
   return key;
 }
 
-function visitorKey(visitor: Packed): string | undefined {
-  return visitor.captures ? hashClosure({ ...visitor, name: '' }) : visitor.codes[0]?.id;
+function visitorKey({ codes, captures }: Packed): unknown[] {
+  return [captures, ...codes.map(({ id }) => id)];
 }
 
-/** The same exactly for queries that differ at most in having other, but equal, closures. */
+/** By the bytes of the captures: closures that `equals` finds equal can differ in the order of keys. */
 export function queryKey(map: string, { range, stages, terminal }: FullPlan): string {
   const steps = stages.map((stage) => convertStage(stage, visitorKey));
   return bytesAsKey(encodeFrame([map, range, steps, convertTerminal(terminal, visitorKey)]));

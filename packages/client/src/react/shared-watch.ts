@@ -45,12 +45,15 @@ export class SharedWatch {
     this.#requests = context.requests;
     this.#key = key;
     this.#items = new StableItems(plan().terminal[0]);
+    this.#requests.onLapse.add(this.#lapse);
   }
 
   /** Opens the watch, also after a failure. Returns the way to leave. */
   join(listener: () => void): () => void {
     this.#listeners.add(listener);
-    if (this.#controller === undefined) this.#open();
+    const { lapse } = this.#requests;
+    if (this.#controller === undefined && lapse) this.#lapse(lapse);
+    else if (this.#controller === undefined) this.#open();
     return () => {
       this.#listeners.delete(listener);
       // StrictMode, and a component that takes another's place, join again before this runs.
@@ -66,6 +69,14 @@ export class SharedWatch {
     this.#query.watch((result) => this.#receive(result), { signal, onError }).catch(onError);
   }
 
+  /** A new watch brings the result back once the user has signed in again. */
+  readonly #lapse = (reason: SojournError): void => {
+    this.#controller?.abort();
+    this.#controller = undefined;
+    if (!this.#requests.isClosed) this.#open();
+    this.#show(failed(reason));
+  };
+
   #receive(result: unknown): void {
     this.#failures = 0;
     this.#items.restore(result);
@@ -80,7 +91,7 @@ export class SharedWatch {
       this.#cancelRetry = clock.after(delayMs, () => this.#open());
       requests.onClose.add(this.#stopRetrying);
     }
-    this.#show(failed(error));
+    this.#show(failed(requests.lapse ?? error));
   }
 
   readonly #stopRetrying = (): void => {
@@ -96,6 +107,7 @@ export class SharedWatch {
   #closeIfUnused(): void {
     if (this.#listeners.size > 0 || SharedWatch.find(this.#requests, this.#key) !== this) return;
     watchesByClient.get(this.#requests)?.delete(this.#key);
+    this.#requests.onLapse.delete(this.#lapse);
     this.#stopRetrying();
     this.#controller?.abort();
   }

@@ -8,6 +8,7 @@ import { renderToString } from 'react-dom/server';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { startProxy } from '../../../server/test/support/proxy.js';
 import { metric } from '../../../server/test/support/servers.js';
+import { ruledScene, tokenFor } from '../../../server/test/support/users.js';
 import { launchBrowser } from '../support/browser.js';
 import { ownServer } from '../support/server.js';
 import { eventually } from '../support/until.js';
@@ -32,7 +33,11 @@ afterAll(() => browser?.close());
 
 /** A page with `db` connected through a proxy, and a client of the test's own. */
 async function scene({ html = (_db) => '', options = {}, bytesPerMs = Infinity } = {}) {
-  const { url, db } = await ownServer({ store: 'memory', allowedOrigins: ['*'] });
+  const { url, db } = await ownServer({
+    store: 'memory',
+    allowedOrigins: ['*'],
+    allowAnonymous: true,
+  });
   const todos = db.map('todos');
   await todos.setMany([
     ['a', { list: 'home', text: 'sweep' }],
@@ -103,7 +108,7 @@ test('equal queries are one watch, across renders, components and StrictMode', a
   await watches(2, 1);
 });
 
-test('closure equality tells queries apart, and so does all the rest of them', async () => {
+test('captures tell queries apart, and so does all the rest of them', async () => {
   const { page, shows, watches } = await scene();
   await page.evaluate(async () => {
     const other = await connect(url);
@@ -117,7 +122,7 @@ test('closure equality tells queries apart, and so does all the rest of them', a
     const wanted = { lists: new Set(['home', 'gym']), n: 1 };
     const queries = [
       count(db, 'todos', wanted),
-      count(db, 'todos', { n: 1, lists: new Set(['gym', 'home']) }),
+      count(db, 'todos', { lists: new Set(['home', 'gym']), n: 1 }),
       count(db, 'todos', { n: 1, lists: new Set(['work']) }),
       count(db, 'todos', wanted, { gte: 'b' }),
       count(db, 'others', wanted),
@@ -273,3 +278,82 @@ test('a query with no terminal is thrown at the component', async () => {
   const unfinished = createElement(onServer.Show, { query: () => db.map('todos').query() });
   expect(() => renderToString(unfinished)).toThrow(/ends in a terminal/);
 });
+
+test('captures that differ only in the order of their keys are different queries', async () => {
+  const { page, shows } = await scene();
+  const sortBy = (order) =>
+    page.evaluate((order) => {
+      const query = () =>
+        db
+          .map('todos')
+          .with(() => ({ order }))
+          .query()
+          .sort((a, b) =>
+            Object.keys(order).reduce(
+              (sign, name) => sign || a[name].localeCompare(b[name]) * order[name],
+              0,
+            ),
+          )
+          .map((todo) => todo.text.length)
+          .first();
+      render(h(Show, { query }));
+    }, order);
+  await sortBy({ list: -1, text: 1 });
+  await shows('5');
+  await sortBy({ text: 1, list: -1 });
+  await shows('4');
+});
+
+test('a closed client shows no data, also to a component that mounts later', async () => {
+  const { page, shows } = await scene();
+  const mount = (count) =>
+    page.evaluate((count) => {
+      const query = () => db.map('todos').query().count();
+      render(...Array.from({ length: count }, () => h(Show, { query })));
+    }, count);
+  await mount(1);
+  await shows('3');
+  await page.evaluate(() => db.close());
+  await shows('DISCONNECTED');
+  await mount(2);
+  await shows('DISCONNECTED', 'DISCONNECTED');
+});
+
+test.each([false, true])(
+  'nor does one whose token has run out (offline: %s)',
+  async (isOffline) => {
+    const { page, shows } = await scene();
+    const { server, admin } = await ruledScene(
+      { m: { read: () => true } },
+      { allowedOrigins: ['*'] },
+    );
+    await admin.map('m').set('k', 1);
+    const proxy = await startProxy(() => server.url);
+    onTestFinished(proxy.close);
+    let lifeSeconds = 3600;
+    await page.exposeFunction('token', () => {
+      if (lifeSeconds === 0) throw new Error('Signed out');
+      return tokenFor('ada', { exp: Date.now() / 1000 + lifeSeconds });
+    });
+    const mount = (count) =>
+      page.evaluate(
+        async ([url, count]) => {
+          globalThis.user ??= await connect(url, { token, reconnect: { maxDelayMs: 50 } });
+          const query = () => user.map('m').query().count();
+          render(...Array.from({ length: count }, () => h(Show, { query })));
+        },
+        [proxy.url, count],
+      );
+    await mount(1);
+    await shows('1');
+    lifeSeconds = 1;
+    await page.evaluate(() => user.renewToken().catch(() => {}));
+    lifeSeconds = 0;
+    if (isOffline) proxy.cut();
+    await shows('UNAUTHORIZED');
+    await mount(2);
+    await shows('UNAUTHORIZED', 'UNAUTHORIZED');
+    lifeSeconds = 3600;
+    await shows('1', '1');
+  },
+);

@@ -30,6 +30,8 @@ export interface RuntimeOptions {
   library(reference: LibraryReference): unknown;
   /** The export that is the class with this prototype, if any is. */
   libraryClass?(prototype: object): LibraryReference | undefined;
+  /** Wraps the function of a closure that was found in a value, and not among captures. */
+  asStored?(fn: Callable): Callable;
   limits: ValueLimits;
   /** How many compiled functions are kept. */
   cachedCode: number;
@@ -48,6 +50,8 @@ export interface Runtime {
   decode(bytes: Uint8Array): unknown;
   /** The result may share its buffer with other results, but with nothing that was decoded. */
   encode(value: unknown, path: string): Uint8Array;
+  /** Like `encode`, for a value that is to be stored. */
+  encodeStored(value: unknown): Uint8Array;
   /** Like `encode`, and an error of a captured class says which that is. */
   encodeThrown(thrown: unknown): Uint8Array;
   /** Fails the function that is running and has a library among its captures, even if it catches this. */
@@ -119,17 +123,23 @@ export function createRuntime(options: RuntimeOptions): Runtime {
     return globals.get(name);
   }
 
+  function closureOf(
+    { name, codes, captures: view }: ClosureParts,
+    wrap = (fn: Callable): Callable => fn,
+  ): Callable {
+    const captures = view && new Uint8Array(view);
+    let built: Callable | undefined;
+    const closure = function (this: unknown, ...args: unknown[]): unknown {
+      built ??= wrap(build(codes, captures));
+      return Reflect.apply(built, this, args);
+    };
+    closures.set(closure, { name, codes, captures });
+    return withName(closure, name);
+  }
+
+  const storedClosure = (parts: ClosureParts): Callable => closureOf(parts, options.asStored);
   const linker: Linker<CodeText> = {
-    closure({ name, codes, captures: view }) {
-      const captures = view && new Uint8Array(view);
-      let built: Callable | undefined;
-      const closure = function (this: unknown, ...args: unknown[]): unknown {
-        built ??= build(codes, captures);
-        return Reflect.apply(built, this, args);
-      };
-      closures.set(closure, { name, codes, captures });
-      return withName(closure, name);
-    },
+    closure: (parts) => closureOf(parts),
     helper(code, name, early) {
       const [create, bind] = openScope(code, early);
       const value = withName(create(), name);
@@ -152,9 +162,10 @@ export function createRuntime(options: RuntimeOptions): Runtime {
   return {
     compile,
     build,
-    decode: (bytes) => readValue(bytes, asItIs, linker.closure),
+    decode: (bytes) => readValue(bytes, asItIs, storedClosure),
     encode: (value, path) => writeValue(value, path, limits, partsOf),
-    encodeThrown: (thrown) => writeValue(thrown, 'error', limits, partsOf, labelOf),
+    encodeStored: (value) => writeValue(value, 'value', limits, partsOf, { isStored: true }),
+    encodeThrown: (thrown) => writeValue(thrown, 'error', limits, partsOf, { labelOf }),
     refuse: (message) => guards.refuse('UNSUPPORTED_FUNCTION', message),
     // The codec needs nothing: its state lasts for one value, or changes in a single step.
     reset: () => compiled.recount(),

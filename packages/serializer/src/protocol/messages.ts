@@ -18,6 +18,7 @@ export const Up = {
   Cancel: 6,
   Credit: 7,
   Renew: 8,
+  Locale: 9,
   Maps: 16,
   Get: 17,
   GetMany: 18,
@@ -165,6 +166,8 @@ export type Control =
   | [tag: Up['Ping']]
   | [tag: Up['Define'], handle: number, codeId: string, source: string, names: string[]]
   | [tag: Up['Forget'], handle: number]
+  // The visitors of later requests run in this. Until then they run in UTC and `en-US`.
+  | [tag: Up['Locale'], timeZone: string, language: string]
   // The client will never send a write with a lower id again, so their receipts can go.
   | [tag: Up['Floor'], id: number]
   // Stands directly before a write that was first sent `ageMs` ago, on an earlier connection.

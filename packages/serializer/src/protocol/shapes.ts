@@ -91,6 +91,7 @@ const CLIENT_SHAPES = byTag(Up, {
   Cancel: [count],
   Credit: [count, count],
   Renew: [text],
+  Locale: [text, text],
   Maps: [count],
   Get: [count, text, text],
   GetMany: [count, text, list(text)],

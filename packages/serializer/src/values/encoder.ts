@@ -8,8 +8,15 @@ import {
   Tag,
   versionOfCaptures,
 } from './format.js';
-import { type Contents, contentsOf, hiddenStateOf } from './kinds.js';
-import { keyStep, quoted, Refusal, refuseInstance, unserializable } from './refusal.js';
+import { type Contents, contentsOf, conversionOf, hiddenStateOf } from './kinds.js';
+import {
+  keyStep,
+  quoted,
+  Refusal,
+  refuseConversion,
+  refuseInstance,
+  unserializable,
+} from './refusal.js';
 import { Writer } from './writer.js';
 
 /** Up to this many objects, searching an array is faster than filling a Map. */
@@ -17,8 +24,12 @@ const FEW_OBJECTS = 24;
 
 export type PartsOf<Code extends CodeText> = (fn: Callable) => ClosureParts<Code> | undefined;
 
-/** Names the class of an error for the caller who has that class. */
-export type LabelOf = (error: object) => string | undefined;
+export interface EncoderOptions {
+  /** Names the class of an error for the caller who has that class. */
+  readonly labelOf?: (error: object) => string | undefined;
+  /** Nothing guards the copy of a stored instance, so one that converts itself is refused. */
+  readonly isStored?: boolean;
+}
 
 /**
  * Writes one value. Getters, proxies and `toJSON` may run meanwhile, and may be hostile: each
@@ -31,17 +42,17 @@ export class Encoder<Code extends CodeText> {
   /** The lowest version of the format that has all that was written. */
   version = FORMAT_VERSION;
   protected readonly partsOf: PartsOf<Code>;
-  readonly #labelOf: LabelOf | undefined;
+  readonly #options: EncoderOptions | undefined;
   readonly #nesting: number;
   readonly #fewObjects: object[] = [];
   #manyObjects: Map<object, number> | undefined;
   #objectCount = 0;
   #codeIndexes: Map<string, number> | undefined;
 
-  constructor(root: string, limits: ValueLimits, partsOf: PartsOf<Code>, labelOf?: LabelOf) {
+  constructor(root: string, limits: ValueLimits, partsOf: PartsOf<Code>, options?: EncoderOptions) {
     this.writer = new Writer(root, limits.valueBytes);
     this.partsOf = partsOf;
-    this.#labelOf = labelOf;
+    this.#options = options;
     this.#nesting = Math.min(limits.nesting, MAX_NESTING);
   }
 
@@ -151,6 +162,8 @@ export class Encoder<Code extends CodeText> {
   #instance(instance: object, depth: number): void {
     const contents = contentsOf(instance);
     const hidden = contents === undefined ? hiddenStateOf(instance) : undefined;
+    const conversion = this.#options?.isStored && !contents ? conversionOf(instance) : undefined;
+    if (conversion !== undefined) throw refuseConversion(instance, conversion);
     if (hidden === undefined) {
       this.whole(instance, contents, depth);
       return;
@@ -223,7 +236,7 @@ export class Encoder<Code extends CodeText> {
     );
     this.writer.record(Tag.Error, 3);
     this.writer.number(type);
-    const label = this.#labelOf?.(error);
+    const label = this.#options?.labelOf?.(error);
     if (label === undefined) {
       this.fields(error, hidden, depth);
     } else {

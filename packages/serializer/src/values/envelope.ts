@@ -1,6 +1,6 @@
 import type { ValueLimits } from '../limits.js';
 import { checkItems, Decoder, type MakeClosure } from './decoder.js';
-import { Encoder, type LabelOf, type PartsOf } from './encoder.js';
+import { Encoder, type EncoderOptions, type PartsOf } from './encoder.js';
 import {
   type CodeText,
   checkVersion,
@@ -44,9 +44,9 @@ export function writeValue<Code extends CodeText>(
   path: string,
   limits: ValueLimits,
   partsOf: PartsOf<Code>,
-  labelOf?: LabelOf,
+  options?: EncoderOptions,
 ): Uint8Array {
-  const encoder = new Encoder(path, limits, partsOf, labelOf);
+  const encoder = new Encoder(path, limits, partsOf, options);
   encoder.writer.byte(PLAIN);
   try {
     encoder.value(value, 0);

@@ -170,3 +170,14 @@ export function hiddenStateOf(instance: object): string | undefined {
   }
   return undefined;
 }
+
+const CONVERSIONS = ['valueOf', Symbol.toPrimitive, 'toJSON', 'toString'];
+
+/** The name of a method by which the class of `instance` turns it into another value, if it has one. */
+export function conversionOf(instance: object): string | undefined {
+  // A proxy around a date has a refusal of its own.
+  if (instance instanceof Date) return undefined;
+  const prototypes = prototypesOf(instance);
+  const key = CONVERSIONS.find((each) => prototypes.some((owner) => Object.hasOwn(owner, each)));
+  return typeof key === 'symbol' ? '[Symbol.toPrimitive]' : key;
+}

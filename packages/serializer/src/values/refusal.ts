@@ -1,5 +1,5 @@
 import { type ErrorCode, SojournError } from '../errors.js';
-import { className, constructorOf, NATIVE_CODE, prototypesOf, sourceOf } from './kinds.js';
+import { className, constructorOf, NATIVE_CODE, nameOf, prototypesOf, sourceOf } from './kinds.js';
 
 const SHOWN_STEPS = 12;
 const SHOWN_KEY = 64;
@@ -75,9 +75,19 @@ export function refuseInstance(instance: object, hidden: string, more: string): 
   const isNative = NATIVE_CODE.test(sourceOf(constructorOf(prototypesOf(instance)[0] ?? {})));
   return unserializable(
     `an instance of ${quoted(className(instance))} with ${hidden}`,
-    isNative
-      ? 'Pass the plain data that it holds.'
-      : `${more}Pass the plain data that it holds, or if the class is yours, give it a toJSON().`,
+    `${isNative ? '' : more}Pass the plain data that it holds.`,
+  );
+}
+
+export function refuseConversion(instance: object, method: string): Refusal {
+  // The `constructor` of a captured instance's stand-in refuses to be read.
+  const name = nameOf(constructorOf(Object.getPrototypeOf(instance)));
+  const what = `an instance${name && ` of ${quoted(name)}`} with its own ${method}()`;
+  return new Refusal(
+    'UNSERIALIZABLE',
+    (path) =>
+      `${path} is ${what}. It would come back without that, and then compare or print as something ` +
+      'else. Store the plain value, such as String(it), +it or { ...it }.',
   );
 }
 

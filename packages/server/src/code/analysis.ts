@@ -1,9 +1,14 @@
-import { type Code, validateCode } from '@sojourn/serializer/internal';
+import { type Code, findZoneUse, validateCode } from '@sojourn/serializer/internal';
 import { compileProgram } from '../interpreter/compile/program.js';
 import { type FieldName, findFieldUse } from '../interpreter/field-use.js';
 import { findCertainImpurity, type Impurity } from '../interpreter/impurity.js';
 import { findLostChanges, type LostChanges } from '../interpreter/lost-changes.js';
-import { dropsFields, mayChangeObjects, returnsItsChange } from '../interpreter/mutation.js';
+import {
+  callsByComputedName,
+  dropsFields,
+  mayChangeObjects,
+  returnsItsChange,
+} from '../interpreter/mutation.js';
 import { findPredicates, type Predicate } from '../interpreter/predicates.js';
 import type { Program } from '../interpreter/tree.js';
 
@@ -22,6 +27,8 @@ export interface Analysis extends Code, LostChanges {
   /** As an updater, it may return only its own argument or nothing. */
   readonly returnsItsChange: boolean;
   readonly dropsFields: boolean;
+  /** With false, whatever the interpreter does with it is the same in every time zone, or language. */
+  readonly mayUse: { readonly timeZone: boolean; readonly language: boolean };
   readonly mayChangeObjects: boolean;
   readonly predicates: readonly Predicate[] | undefined;
   readonly impurity: Impurity | undefined;
@@ -32,8 +39,13 @@ export function analyze(text: CodeText): Analysis {
   const { tree, ...code } = validateCode(text);
   const program = compileProgram(tree, code.source, code.names);
   const isArrow = tree.type === 'ArrowFunctionExpression';
+  const hasComputedCall = callsByComputedName(program);
   return {
     ...code,
+    mayUse: {
+      timeZone: hasComputedCall || findZoneUse(tree) !== undefined,
+      language: hasComputedCall || code.source.includes('localeCompare'),
+    },
     program,
     fieldUse: findFieldUse(program),
     secondFieldUse: findFieldUse(program, 1),

@@ -4,6 +4,7 @@ import { readFile } from 'node:fs/promises';
 import { isBuiltin } from 'node:module';
 import { resolve } from 'node:path';
 import { SojournError } from '@sojourn/serializer';
+import { parse, type Token, tokTypes } from 'acorn';
 import { type BuildFailure, build, type Message, type Metafile, type Plugin } from 'esbuild';
 import { missingGlobalDefines, restoreTypeofTests } from './missing-globals.js';
 import { zodDefaults } from './zod-defaults.js';
@@ -61,9 +62,32 @@ function explain({ text, location }: Message, sources: readonly LibrarySource[])
   );
 }
 
-/** ses refuses these even in a string. With comments gone, they are only where an escape means the same. */
+const REFUSED_BY_SES = /<!--|-->|\bimport\s*(\(|\/[/*])|\beval\s*\(/;
+
+/** An escape would show in the `source` of a regular expression, and can change a range. */
+function withoutRefusedRegExps(script: string): string {
+  let [result, copied] = ['', 0];
+  const onToken = ({ type, start, end }: Token): void => {
+    const literal = type === tokTypes.regexp ? script.slice(start, end) : '';
+    if (!REFUSED_BY_SES.test(literal)) return;
+    const slash = literal.lastIndexOf('/');
+    const args = [literal.slice(1, slash), literal.slice(slash + 1)].map((part) =>
+      JSON.stringify(part),
+    );
+    result += `${script.slice(copied, start)}(new(/./.constructor)(${args}))`;
+    copied = end;
+  };
+  parse(script, { ecmaVersion: 'latest', onToken });
+  return result + script.slice(copied);
+}
+
+/**
+ * ses refuses these even in a string. Comments are gone, templates are strings, and so are the regular
+ * expressions that have one. That leaves only places where an escape means the same.
+ */
 function escapeForSes(script: string): string {
-  return script
+  if (!REFUSED_BY_SES.test(script)) return script;
+  return withoutRefusedRegExps(script)
     .replaceAll('<!--', '<!\\x2d-')
     .replaceAll('-->', '--\\x3e')
     .replace(/\bimport(?=\s*(\(|\/[/*]))/g, 'impor\\u0074')
@@ -96,7 +120,7 @@ export async function bundleLibraries(sources: readonly LibrarySource[]): Promis
     // A package's build for browsers is the one that does without Node.
     platform: 'browser',
     target: `node${process.versions.node}`,
-    supported: { 'dynamic-import': false },
+    supported: { 'dynamic-import': false, 'template-literal': false },
     define: { ...missingGlobalDefines(), 'process.env.NODE_ENV': '"production"' },
     keepNames: true,
     minifyWhitespace: true,

@@ -1,4 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
+import { zoneRefusal } from '@sojourn/serializer/internal';
 import { compareKeys } from '@sojourn/serializer/protocol';
 import { expected } from '../errors.js';
 import { decodeCatalog } from '../indexes/catalog-record.js';
@@ -97,12 +98,15 @@ export class Engine {
     const { catalogs } = this.#services;
     const defined = catalogs.indexOf(recordOf(options, this.#services));
     const wanted = defined instanceof Promise ? await defined : defined;
+    const { codes, locale } = options.visitor;
+    const zone = options.isRestored ? undefined : locale?.timeZone;
+    const refusal = zone ? zoneRefusal('The function of the index', codes, zone) : undefined;
     let isReady = false;
     while (!isReady) {
       await new Promise<void>((resolve, reject) => {
         const deliver = (error: SojournError | undefined): void =>
           error ? reject(error) : resolve();
-        this.submit(caller, 0, { kind: 'createIndex', map, wanted, deliver }, 0);
+        this.submit(caller, 0, { kind: 'createIndex', map, wanted, refusal, deliver }, 0);
       });
       isReady = await this.#builder.whenBuilt(map, wanted, { signal, onProgress });
     }

@@ -104,7 +104,7 @@ export async function createIndex(
       const existing = catalog.find(wanted.name);
       const refusal = existing
         ? differenceOf(existing, wanted)
-        : context.mapLimit.occupy(new Set([map.name]));
+        : (request.refusal ?? context.mapLimit.occupy(new Set([map.name])));
       if (refusal !== undefined) throw refusal;
       if (existing !== undefined) return;
       const id = freeId(catalog, context.limits);

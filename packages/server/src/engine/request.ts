@@ -78,6 +78,8 @@ export interface SnapshotRequest extends OnMap<'snapshot'> {
 /** Puts the index into the map's catalog, unless it is there. */
 export interface CreateIndexRequest extends OnMap<'createIndex'> {
   readonly wanted: Index;
+  /** Why it may not be made. One that exists already is not refused. */
+  readonly refusal: SojournError | undefined;
   deliver(result: undefined | SojournError): void;
 }
 

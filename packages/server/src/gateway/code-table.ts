@@ -1,4 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
+import { type Locale, SERVER_LOCALE } from '@sojourn/serializer/internal';
 import type { WireVisitor } from '@sojourn/serializer/protocol';
 import type { CodeText } from '../code/analysis.js';
 import type { CheckedCode, CheckedVisitor } from '../code/registry.js';
@@ -18,6 +19,7 @@ export class CodeTable {
     { readonly code: CheckedCode | SojournError; readonly size: number }
   >();
   #size = 0;
+  #locale: Locale | null = null;
 
   constructor(services: Services) {
     this.#services = services;
@@ -50,6 +52,14 @@ export class CodeTable {
     return undefined;
   }
 
+  /** For the visitors that are resolved from now on. */
+  setLocale(timeZone: string, language: string): void {
+    if (!/^[\w/:+-]{1,64}$/.test(timeZone) || !/^[\w-]{1,128}$/.test(language))
+      throw new SojournError('INVALID_ARGUMENT', 'The time zone or the language is no name.');
+    const isServers = timeZone === SERVER_LOCALE.timeZone && language === SERVER_LOCALE.language;
+    this.#locale = isServers ? null : { timeZone, language };
+  }
+
   forget(handle: number): void {
     this.#size -= this.#slots.get(handle)?.size ?? 0;
     this.#slots.delete(handle);
@@ -77,6 +87,6 @@ export class CodeTable {
       if (code instanceof Error) throw code;
       codes[index - 1] = code;
     }
-    return new Visitor(codes, captures);
+    return new Visitor(codes, captures, this.#locale);
   }
 }

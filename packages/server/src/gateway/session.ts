@@ -115,6 +115,9 @@ export class Session implements Caller {
         this.#codes.forget(handle);
         break;
       }
+      case Up.Locale:
+        this.#codes.setLocale(message[1], message[2]);
+        break;
       case Up.Floor:
         [, this.floor] = message;
         break;

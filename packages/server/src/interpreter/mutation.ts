@@ -165,6 +165,14 @@ export function returnsItsChange({ root }: Program, isArrow: boolean): boolean {
   );
 }
 
+function isComputedCall(node: TreeNode): boolean {
+  return node.kind === 'call' && node.callee.kind === 'member' && methodOf(node) === '';
+}
+
+export function callsByComputedName({ root }: Program): boolean {
+  return nodesIn(root).some(isComputedCall);
+}
+
 /** False if, as a transaction's visitor, the function changes nothing but the maps that it is given. */
 export function mayChangeObjects({ root }: Program): boolean {
   const params = root.kind === 'function' ? root.params.flatMap(nodesIn) : [];
@@ -172,7 +180,7 @@ export function mayChangeObjects({ root }: Program): boolean {
   return nodesIn(root).some((node) => {
     if (node.kind === 'unsupported') return node.what !== 'method' && !node.what?.startsWith('/');
     if (node.kind === 'builtIn') return CHANGING_FIRST.test(node.path);
-    if (node.kind === 'call') return node.callee.kind === 'member' && methodOf(node) === '';
+    if (node.kind === 'call') return isComputedCall(node);
     if ('target' in node) return holdersOf(node.target).length > 0;
     if (node.kind !== 'member') return false;
     const isMap = node.object.kind === 'variable' && maps.has(node.object.id);

@@ -2,7 +2,9 @@
 import {
   EXTENDED_VERSION,
   type Linker,
+  type Locale,
   manifestOf,
+  SERVER_LOCALE,
   versionOfCaptures,
 } from '@sojourn/serializer/internal';
 import type { CheckedCode, CheckedVisitor } from '../code/registry.js';
@@ -89,11 +91,24 @@ export const DESCRIBING: Linker<CheckedCode> = {
   library: ({ library, name }) => new NamedExport(library, name),
 };
 
+/** The interpreter knows only the server's locale. */
+function needsLocale({ mayUse }: CheckedCode, { timeZone, language }: Locale): boolean {
+  return (
+    (mayUse.timeZone && timeZone !== SERVER_LOCALE.timeZone) ||
+    (mayUse.language && language !== SERVER_LOCALE.language)
+  );
+}
+
 /** A new function with new captures, which are in the slots of its `outer` frame. */
 export function bind(
-  { codes, captures }: Pick<CheckedVisitor, 'codes' | 'captures'>,
+  {
+    codes,
+    captures,
+    locale,
+  }: Pick<CheckedVisitor, 'codes' | 'captures'> & { locale?: Locale | null },
   linker = RUNNING,
 ): Lambda {
+  if (locale && codes.some((each) => needsLocale(each, locale))) giveUp('operation');
   const code = codes[0] as CheckedCode;
   if (captures === null)
     return code.names.length > 0 ? giveUp('value') : new Lambda(linked(code), NO_CAPTURES);

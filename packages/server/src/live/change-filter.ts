@@ -33,7 +33,7 @@ export function makeChangeFilter(
   const visitors = visitorsIn([query.stages, numbers]);
   const projection = { stages: query.stages, numbers, copiesRows: needsCopies(visitors) };
   return {
-    id: fingerprint([query, numbers]),
+    id: fingerprint([query, numbers, visitors.map(({ locale }) => locale)]),
     query,
     projection,
     visitors,

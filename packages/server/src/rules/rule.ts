@@ -1,5 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
-import { packVisitor } from '@sojourn/serializer/internal';
+import { ownLocale, packVisitor, zoneRefusal } from '@sojourn/serializer/internal';
 import type { LogLine } from '@sojourn/serializer/protocol';
 import type { CheckedVisitor } from '../code/registry.js';
 import { findAnyImpurity } from '../interpreter/impurity.js';
@@ -82,6 +82,8 @@ export class Rule {
     try {
       const { codes, captures } = packVisitor(fn, undefined, limits);
       code.libraries.check(captures);
+      const refusal = zoneRefusal('It', codes, ownLocale().timeZone);
+      if (refusal !== undefined) throw refusal;
       const flow = new ClaimFlow(codes, captures, this.kind === 'read' ? 2 : 1);
       usesClaim = findClaimUse(flow);
       visitor = new Visitor(

@@ -1,6 +1,7 @@
 // What the server and the guest say to each other. `V` is the form of a visitor: the server puts a
 // `Visitor` in a job, and the guest finds a `VisitorRef` there.
 import type { ErrorCode } from '@sojourn/serializer';
+import type { Locale } from '@sojourn/serializer/internal';
 import type { LogLine, MapsArgument } from '@sojourn/serializer/protocol';
 import type { SumState } from './exact-sum.js';
 import type { Subject } from './rule-arguments.js';
@@ -23,6 +24,8 @@ export interface VisitorRef {
   readonly captures: Uint8Array | null;
   /** Of its own code, then of the code that its captures hold. */
   readonly serials: readonly number[];
+  /** Null for the server's own. */
+  readonly locale: Locale | null;
 }
 
 export interface Definition {

@@ -164,7 +164,7 @@ export class ProcessQueue {
       this.#defined.size > settings.cachedCode || this.#definedBytes > MAX_DEFINED_BYTES;
     if (forgetsCode) this.#forgetCode();
     const definitions: Definition[] = [];
-    const refer = ({ codes, captures }: Visitor): VisitorRef => {
+    const refer = ({ codes, captures, locale }: Visitor): VisitorRef => {
       const serials = codes.map(({ serial, source, names }) => {
         if (this.#defined.has(serial)) return serial;
         this.#defined.add(serial);
@@ -172,7 +172,7 @@ export class ProcessQueue {
         definitions.push({ serial, source, names });
         return serial;
       });
-      return { captures, serials };
+      return { captures, serials, locale };
     };
     const jobs = batch.map(({ task }) => task.job);
     // Writing the jobs fills `definitions`, so those come after them.

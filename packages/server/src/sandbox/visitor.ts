@@ -1,4 +1,4 @@
-import { manifestOf } from '@sojourn/serializer/internal';
+import { type Locale, manifestOf } from '@sojourn/serializer/internal';
 
 /** Code that has passed validation. */
 export interface SandboxCode {
@@ -14,8 +14,11 @@ export class Visitor<Code extends SandboxCode = SandboxCode> {
   /** Its own code, then the code that its captures hold. */
   readonly codes: readonly Code[];
   readonly captures: Uint8Array | null;
+  /** Its client's. Null if that is the server's, and for a function that the server keeps. */
+  readonly locale: Locale | null;
 
-  constructor(codes: readonly Code[], captures: Uint8Array | null) {
+  constructor(codes: readonly Code[], captures: Uint8Array | null, locale: Locale | null = null) {
+    this.locale = locale;
     this.codes = codes;
     this.captures = captures;
   }

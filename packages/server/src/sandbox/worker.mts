@@ -1,11 +1,11 @@
 // The sandbox process. It moves bytes between its pipes and the guest, and stops the guest at the
-// hard limit. It gives the guest primitives and one function, which takes nothing and which visitors
-// cannot reach. It never looks at anything that the guest throws.
+// hard limit. It gives the guest primitives and two functions, which take at most a string and which
+// visitors cannot reach. It never looks at anything that the guest throws.
 import { readFileSync, readSync, writeSync } from 'node:fs';
 import vm from 'node:vm';
 
 interface Guest {
-  start(settings: string, fetch: () => number): void;
+  start(settings: string, fetch: () => number, setZone: (zone: string) => void): void;
   inbox(length: number): Uint8Array;
   receive(): void;
   run(): void;
@@ -91,6 +91,11 @@ function fetchForGuest(): number {
   return ms;
 }
 
+/** Node tells V8 of a change to this variable. */
+function setZone(zone: string): void {
+  if (typeof zone === 'string') process.env.TZ = zone;
+}
+
 function serveOne(): void {
   const timeout = receive();
   guest.receive();
@@ -106,7 +111,7 @@ function serveOne(): void {
   send(guest.reply(), 0);
 }
 
-guest.start(settings, fetchForGuest);
+guest.start(settings, fetchForGuest, setZone);
 send(new Uint8Array(0), 0);
 try {
   for (;;) serveOne();

@@ -530,3 +530,18 @@ test("the command finds libraries from its folder, or from the config file's", a
     expect.stringMatching(/"tiny" was not found.*Install/),
   ]);
 });
+
+test('a library that holds text which ses refuses gives its local result', async () => {
+  const source = `(text) => [
+    String.raw\`a-->b<!--\${text}import(eval(\`,
+    \`-->\${text}\`,
+    [...'!-,#\\\\x'].map((character) => /^[<!--]+$/.test(character)),
+    /-->|import(s)/giu.source,
+    ((n) => n-- > 0)(1),
+    '<!-- import( eval( -->',
+  ]`;
+  const { map } = await scene({ libraries: tinyLibrary(source) });
+  await map.set('k', 'é');
+  const local = new Function(`return ${source}`)()('é');
+  expect(await map.with({ tiny }).applyToKey('k', (text) => tiny(text))).toEqual(local);
+});

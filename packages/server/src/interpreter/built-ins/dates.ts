@@ -1,4 +1,5 @@
-// Visitors run in UTC, whatever the server's time zone, so the local methods are the UTC ones.
+// The local methods are the UTC ones, whatever the server's zone. A visitor from another zone that may
+// call one is left to the sandbox.
 import { current } from '../../sandbox/guest/ambient.js';
 import { giveUp, spend } from '../budget.js';
 import { primitive, text } from '../values.js';

@@ -1,10 +1,9 @@
 // The methods of strings and numbers.
+import { SERVER_LOCALE } from '@sojourn/serializer/internal';
 import { giveUp, spend, spendOnText } from '../budget.js';
 import { number, primitive, smallBigInt, text } from '../values.js';
 import { type Method, type MethodTable, type Prepare, wrap } from './method.js';
 
-/** Sandbox processes have no locale in their environment. On Windows it does not come from there. */
-const LOCALE = process.platform === 'win32' ? undefined : 'en-US';
 /** Its table takes a while to load, so only a server that needs it pays. */
 let collator: Intl.Collator | undefined;
 
@@ -75,7 +74,7 @@ export const STRING_METHODS: MethodTable<string> = new Map([
       const other = text(args[0]);
       spendOnUnicode(self);
       spendOnUnicode(other);
-      collator ??= new Intl.Collator(LOCALE);
+      collator ??= new Intl.Collator(SERVER_LOCALE.language);
       return collator.compare(self, other);
     },
   ],

@@ -7,7 +7,7 @@ import { Ambient, current, enter } from './ambient.js';
 import { describeFailure } from './failure.js';
 import { runningTime } from './host.js';
 import { KnownEntries } from './known-entries.js';
-import { build, decode, encode, settings } from './runtime.js';
+import { build, decode, encode, encodeStored, settings } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 import { Transaction } from './transaction.js';
 import { buildUpdate, changeEach } from './updates.js';
@@ -99,7 +99,7 @@ function update(
   const start = known.values[slot] ?? initial;
   if (start === null) throw new SojournError(MISSING_KEY.code, MISSING_KEY.message);
   const next = buildUpdate(updater)(start, key);
-  const stored = encode(next, 'value');
+  const stored = encodeStored(next);
   let result: Uint8Array | null = null;
   if (returning !== null) {
     const pick = build(returning);

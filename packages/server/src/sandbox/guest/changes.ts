@@ -11,7 +11,7 @@ import { Ambient, current, enter } from './ambient.js';
 import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { Freezer, mayBeWriteToRow, openRow } from './frozen.js';
-import { realNow } from './realm.js';
+import { realNow } from './host.js';
 import { decode, settings } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 

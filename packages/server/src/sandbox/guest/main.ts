@@ -24,8 +24,12 @@ let reports: JobReport[] = [];
 let jobStartedAt = 0;
 let finished = false;
 
-export function start(settings: string, fetch: () => number): void {
-  connect(fetch);
+export function start(
+  settings: string,
+  fetch: () => number,
+  setZone: (zone: string) => void,
+): void {
+  connect(fetch, setZone);
   startRuntime(JSON.parse(settings));
   const message = rehearsal();
   inbox(message.length).set(message);

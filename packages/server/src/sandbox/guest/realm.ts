@@ -1,6 +1,7 @@
 // Locks the context down, and makes the compartment in which visitors live.
 import type { LogLevel } from '@sojourn/serializer/protocol';
 import { current } from './ambient.js';
+import { enterZone, localizeBuiltIns, type Method, wrapMethod } from './locale.js';
 
 // Set up by the ses script, which runs first.
 declare function repairIntrinsics(options: Record<string, string>): void;
@@ -10,12 +11,7 @@ declare class Compartment {
   evaluate(source: string): unknown;
 }
 
-type Method = (this: unknown, ...args: unknown[]) => unknown;
-
 const RealDate = Date;
-
-/** The real time, which only the guest sees. */
-export const realNow: () => number = Date.now;
 
 /** Freezes a value and all that it reaches. Whatever two calls can both reach must pass here. */
 export function harden<Value>(value: Value): Value {
@@ -43,11 +39,6 @@ export function freezeDate(date: Date): void {
   Object.freeze(date);
 }
 
-function wrapMethod(owner: object, name: string, wrap: (original: Method) => Method): void {
-  const value = wrap((owner as Record<string, Method>)[name] as Method);
-  Object.defineProperty(owner, name, { value });
-}
-
 function guardDateSetters(): void {
   for (const name of Object.getOwnPropertyNames(Date.prototype)) {
     if (!name.startsWith('set')) continue;
@@ -60,9 +51,17 @@ function guardDateSetters(): void {
   }
 }
 
+/** Whether it stands for the same moment in every time zone. */
+function isInstant(source: unknown): boolean {
+  if (typeof source === 'string')
+    return /^\d{4}-\d\d-\d\d(T[\d:.]+(Z|[+-]\d\d:\d\d))?$/.test(source);
+  return typeof source === 'number' || source instanceof RealDate;
+}
+
 function makeVisitorDate(): unknown {
   function VisitorDate(...args: unknown[]): unknown {
     if (new.target === undefined) return new RealDate(current.ambient.now()).toString();
+    if (args.length > 1 || (args.length === 1 && !isInstant(args[0]))) enterZone();
     const given = args.length === 0 ? [current.ambient.now()] : args;
     return Reflect.construct(RealDate, given, new.target === VisitorDate ? RealDate : new.target);
   }
@@ -71,7 +70,10 @@ function makeVisitorDate(): unknown {
   return Object.assign(VisitorDate, {
     prototype: Date.prototype,
     now: () => current.ambient.now(),
-    parse: Date.parse,
+    parse(text: string): number {
+      if (!isInstant(text)) enterZone();
+      return RealDate.parse(text);
+    },
     UTC: Date.UTC,
   });
 }
@@ -140,6 +142,7 @@ export function lockDown(
   // The one way to a promise, and so to running after the call has ended.
   Reflect.deleteProperty(Array, 'fromAsync');
   guardDateSetters();
+  localizeBuiltIns();
   repairIntrinsics({
     // Lets `counts.constructor = 1` and `this.name = ...` work on ordinary objects.
     overrideTaming: 'severe',

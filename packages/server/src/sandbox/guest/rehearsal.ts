@@ -7,7 +7,7 @@ import { encode } from './runtime.js';
  * compilation, which would count against a caller's slice.
  */
 export function rehearsal(): Uint8Array {
-  const visitor = (serial: number) => ({ captures: null, serials: [serial] });
+  const visitor = (serial: number) => ({ captures: null, serials: [serial], locale: null });
   const exchange: Exchange = {
     softMs: 1000,
     forgetsCode: false,

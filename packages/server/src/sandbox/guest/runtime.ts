@@ -4,12 +4,14 @@ import {
   type Compiled,
   createRuntime,
   type Runtime,
+  SERVER_LOCALE,
   SojournError,
 } from '@sojourn/serializer/runtime';
 import type { Definition, GuestSettings, LoadJob, LoadOutcome, VisitorRef } from '../jobs.js';
 import type { Visit } from '../pipeline/evaluator.js';
 import { current } from './ambient.js';
 import { libraryClass, libraryExport, loadLibraries } from './libraries.js';
+import { inLocale, leaveLocale } from './locale.js';
 import { harden, lockDown } from './realm.js';
 
 export let settings: GuestSettings;
@@ -30,6 +32,7 @@ export function startRuntime(given: GuestSettings): void {
     evaluate,
     library: libraryExport,
     libraryClass,
+    asStored: (fn) => inLocale(SERVER_LOCALE, fn),
     limits: given,
     cachedCode: given.cachedCode,
   });
@@ -56,7 +59,8 @@ function compiledCodes({ serials }: VisitorRef): Compiled[] {
 
 /** A new function with new captures, so that nothing is left from an earlier call. */
 export function build(visitor: VisitorRef): Visit {
-  return runtime.build(compiledCodes(visitor), visitor.captures);
+  const visit = runtime.build(compiledCodes(visitor), visitor.captures);
+  return visitor.locale ? inLocale(visitor.locale, visit) : visit;
 }
 
 export function decode(bytes: Uint8Array): unknown {
@@ -67,10 +71,15 @@ export function encode(value: unknown, path: string): Uint8Array {
   return runtime.encode(value, path);
 }
 
+export function encodeStored(value: unknown): Uint8Array {
+  return runtime.encodeStored(value);
+}
+
 export function encodeThrown(thrown: unknown): Uint8Array {
   return runtime.encodeThrown(thrown);
 }
 
 export function recoverFromCutOff(): void {
   runtime.reset();
+  leaveLocale();
 }

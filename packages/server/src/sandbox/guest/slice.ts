@@ -1,5 +1,5 @@
 // How much one exchange may do before the guest gives the process back.
-import { realNow } from './realm.js';
+import { realNow } from './host.js';
 
 const MAX_REPLY_BYTES = 4 * 1024 * 1024;
 

@@ -16,7 +16,7 @@ import {
 import type { UnsavedChanges } from '../unsaved.js';
 import { current } from './ambient.js';
 import type { KnownEntries, KnownMap } from './known-entries.js';
-import { decode, encode, settings } from './runtime.js';
+import { decode, encodeStored, settings } from './runtime.js';
 import { makeStandIn, VOID_RUN } from './stand-in.js';
 
 /** A void run names at most four times the keys that are known, within these bounds. */
@@ -178,7 +178,7 @@ export class TransactionMap {
     if (value === undefined) {
       throw new SojournError('INVALID_ARGUMENT', 'undefined is not a value. Use delete(key).');
     }
-    const [bytes, asked] = [encode(value, 'value'), readExpiry(options)];
+    const [bytes, asked] = [encodeStored(value), readExpiry(options)];
     const expiry = asked === 'keep' ? (this.#expiry(key) ?? NEVER) : asked;
     // A getter of the value may have written this key meanwhile.
     const written = this.writes.get(key);

@@ -7,7 +7,7 @@ import { slipOf } from '../update-result.js';
 import { current } from './ambient.js';
 import { SANDBOX } from './evaluator.js';
 import type { KnownEntries } from './known-entries.js';
-import { build, decode, encode } from './runtime.js';
+import { build, decode, encode, encodeStored } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 
 /** Gives the value that an entry is to have. */
@@ -40,7 +40,7 @@ export function changeEach(
     current.key = key;
     try {
       if (before && (stages.length === 0 || elementsOf(decode(before), key).length > 0)) {
-        const value = update && encode(update(before, key), 'value');
+        const value = update && encodeStored(update(before, key));
         writes.push({
           slot,
           map: 0,
