@@ -1,27 +1,45 @@
-// What was stored by the released build, and programs written for it, on today's server.
+// What the released builds stored, and programs that were written for them, with today's build.
 import { randomUUID } from 'node:crypto';
 import { rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as current from '@sojourn/client';
 import { encodeValue, packVisitor } from '@sojourn/serializer/internal';
-import { Down, Up } from '@sojourn/serializer/protocol';
+import { Down, PROTOCOL_VERSION, Up } from '@sojourn/serializer/protocol';
 import { describe, expect, test } from 'vitest';
 import { RedisProcess, startCluster } from '../../examples/cluster/redis.js';
-import { errorOf, owned, scratchFolder, until } from '../../packages/server/test/support/scene.js';
-import { startServer } from '../../packages/server/test/support/servers.js';
-import { greetedWire } from '../../packages/server/test/support/wire.js';
+import {
+  errorOf,
+  owned,
+  scene,
+  scratchFolder,
+  until,
+} from '../../packages/server/test/support/scene.js';
+import { openWire } from '../../packages/server/test/support/wire.js';
 import { root } from '../../scripts/workspace.js';
 import { shared } from '../cluster/support.js';
 import { exec } from '../support.js';
 import { buildRelease } from './release.js';
 
-const released = await buildRelease();
+/** It released version 1 of the data folder, Redis layout, value, descriptor, cursor, backup and code file. */
+const first = await buildRelease('2132b46');
+/** It released version 2 of the folder, value, descriptor and backup, and indexes, page tokens and colocation. */
+const second = await buildRelease('b5aebfe');
+
 const redis = shared(() => RedisProcess.start());
 const cluster = shared(() => startCluster());
 const COMMAND = join(root, 'packages/server/dist/cli/main.js');
+const onRedis = () => ({
+  store: redis().url,
+  redisPrefix: randomUUID(),
+  limits: { storeWaitMs: 50 },
+});
+const onCluster = () => ({ ...onRedis(), store: cluster().url });
+const PLACES = [
+  ['a folder', () => ({ store: scratchFolder() })],
+  ['Redis', () => ({ ...onRedis(), limits: {} })],
+  ['a cluster', () => ({ ...onCluster(), limits: {} })],
+];
 
-const startReleased = (options) =>
-  owned(released.createServer({ port: 0, logLevel: 'silent', ...options }));
 const VALUES = [
   2n ** 70n,
   new Date(5),
@@ -32,9 +50,10 @@ const VALUES = [
 ];
 
 /** The same write each time, as a client that never heard the answer sends it. */
-async function increment(url: string, epoch: number) {
+async function increment(url: string, version: number, epoch: number) {
   const [{ id, source }] = packVisitor((n) => n + 1).codes;
-  const wire = await greetedWire(url, 'a-patient-client', epoch);
+  const wire = await openWire(url);
+  await wire.ask([Up.Hello, version, 'a-patient-client', epoch, null]);
   const resent = epoch > 1 ? [[Up.Resent, 1, 5]] : [];
   const call = [Up.UpdateKey, 1, 'counters', 'k', [null, 0], encodeValue(0, 'initial'), null];
   const [tag, , value] = await wire.ask([Up.Define, 0, id, source, []], ...resent, call);
@@ -42,238 +61,286 @@ async function increment(url: string, epoch: number) {
   return [tag, [...value]];
 }
 
-describe.each([
-  ['a folder', () => ({ store: scratchFolder() })],
-  ['Redis', () => ({ store: redis().url, redisPrefix: randomUUID() })],
-  ['a cluster', () => ({ store: cluster().url, redisPrefix: randomUUID() })],
-])('what the release stored in %s', (_name, place) => {
-  test('opens whole: entries, expiry, closures, cursors and receipts', async () => {
-    const options = place();
-    const old = await startReleased(options);
-    const before = await released.connect(old.url);
-    const entries = Array.from({ length: 5000 }, (_, n) => [`é${n}😀`, { n }]);
-    const things = before.map('{things}');
-    await things.setMany(entries);
-    const cursors = [];
-    await things.subscribe(({ cursor }) => cursors.push(cursor));
-    await things.setMany(VALUES.map((value, n) => [`value ${n}`, value]));
-    await things.set(
-      'rule',
-      released.closure((n) => n * 2),
-    );
-    await things.set('lasting', 1, { ttlMs: 3_600_000 });
-    await things.set('fleeting', 1, { ttlMs: 1500 });
-    const answer = await increment(old.url, 1);
-    await before.close();
-    await old.close();
+const keysOf = async (query) => (await query.entries()).map(([key]) => key);
 
-    const server = await owned(startServer({ ...options, colocate: [''] }));
-    const db = await owned(released.connect(server.url));
-    const map = db.map('{things}');
-    expect(await map.getMany(entries.map(([key]) => key))).toEqual(
-      entries.map(([, value]) => value),
-    );
-    expect(await map.getMany(VALUES.map((_, n) => `value ${n}`))).toEqual(VALUES);
-    expect(await map.applyToKey('rule', (double) => double(21))).toBe(42);
-    expect([answer[0], await increment(server.url, 2)]).toEqual([Down.Result, answer]);
-    expect(await db.map('counters').get('k')).toBe(1);
+describe.each([first, second])('the release $commit', (release) => {
+  test.each(PLACES)(
+    '%s opens whole: entries, expiry, closures, cursors and receipts',
+    async (_, place) => {
+      const options = place();
+      const old = await release.start(options);
+      const entries = Array.from({ length: 5000 }, (_, n) => [`é${n}😀`, { n }]);
+      const things = old.db.map('{things}');
+      await things.setMany(entries);
+      const cursors = [];
+      await things.subscribe(({ cursor }) => cursors.push(cursor));
+      await things.setMany(VALUES.map((value, n) => [`value ${n}`, value]));
+      await things.set(
+        'rule',
+        release.closure((n) => n * 2),
+      );
+      await things.set('lasting', 1, { ttlMs: 3_600_000 });
+      await things.set('fleeting', 1, { ttlMs: 1500 });
+      const answer = await increment(old.url, 1, 1);
+      await old.close();
 
-    // From the middle of the old snapshot: the rest of it, then each change since.
-    const heard = [];
-    await map.subscribe(({ type, key }) => heard.push(`${type} ${key}`), { after: cursors[4997] });
-    const later = [...VALUES.map((_, n) => `value ${n}`), 'rule', 'lasting', 'fleeting'];
-    await until(() =>
-      expect(heard.slice(2)).toEqual([...later.map((key) => `enter ${key}`), 'leave fleeting']),
+      const { server, db } = await scene({ ...options, colocate: [''] });
+      const map = db.map('{things}');
+      expect(await map.getMany(entries.map(([key]) => key))).toEqual(
+        entries.map(([, value]) => value),
+      );
+      expect(await map.getMany(VALUES.map((_, n) => `value ${n}`))).toEqual(VALUES);
+      expect(await map.applyToKey('rule', (double) => double(21))).toBe(42);
+      expect(await map.ttl('lasting')).toBeGreaterThan(0);
+      const again = await increment(server.url, PROTOCOL_VERSION, 2);
+      expect([answer[0], again]).toEqual([Down.Result, answer]);
+      expect(await db.map('counters').get('k')).toBe(1);
+
+      // From the middle of the old snapshot: the rest of it, then each change since.
+      const heard = [];
+      await map.subscribe(({ type, key }) => heard.push(`${type} ${key}`), {
+        after: cursors[4997],
+      });
+      const later = [...VALUES.map((_, n) => `value ${n}`), 'rule', 'lasting', 'fleeting'];
+      await until(() =>
+        expect(heard.slice(2)).toEqual([...later.map((key) => `enter ${key}`), 'leave fleeting']),
+      );
+      expect(await map.size()).toBe(entries.length + later.length - 1);
+    },
+  );
+
+  test('has the same code ids, hashes and serialized closures', () => {
+    const [min, tags] = [3, new Set(['a'])];
+    const helper = (n) => n > min;
+    const functions = [
+      (row) => row.n + 1,
+      (row) => helper(row.n) && tags.has(row.tag),
+      function count(...rows) {
+        return rows.length + min + 'é😀, and a source that is longer than a short string'.length;
+      },
+    ];
+    const link = new URL('https://a.test/');
+    // Version 2 of the format guards what a captured instance has lost.
+    if (release === second) functions.push(() => link.host);
+    for (const fn of functions) {
+      const [old, now] = [release, current].map(({ closure }) =>
+        closure(fn, { min, tags, helper, link }),
+      );
+      expect([now.descriptor.codeId, now.hash]).toEqual([old.descriptor.codeId, old.hash]);
+      expect([...current.serialize(now)]).toEqual([...release.serialize(old)]);
+      expect(current.deserialize(release.serialize(old)).equals(now)).toBe(true);
+    }
+  });
+
+  test('wrote a backup and a code file that are read', async () => {
+    const folder = scratchFolder();
+    const codeFile = join(folder, 'code.jsonl');
+    const old = await release.start({ store: 'memory', recordCode: codeFile });
+    const triple = (n) => 3 * n;
+    await old.db.map('m').updateKey('k', triple, { initial: 1 });
+    await old.db.map('m').set('values', VALUES);
+    await exec(['node', release.command, 'export', 'old.backup', '--url', old.url], folder);
+    const { server, map } = await scene({ allowCode: codeFile });
+    await exec(['node', COMMAND, 'restore', 'old.backup', '--url', server.url], folder);
+    expect([await map.updateKey('k', triple), await map.get('values')]).toEqual([9, VALUES]);
+  });
+
+  test("and today's build tell each other what to upgrade", async () => {
+    const [old, { server }] = [await release.start({ store: 'memory' }), await scene()];
+    for (const [connecting, side] of [
+      [() => release.connect(server.url), /Upgrade the client/],
+      [() => current.connect(old.url), /Upgrade the (server|older)/],
+    ]) {
+      const { code, message } = await errorOf(connecting());
+      expect([code, message]).toEqual(['VERSION_MISMATCH', expect.stringMatching(side)]);
+    }
+  });
+
+  test("cannot write past an index of today's, and writes again once that is dropped", async () => {
+    const options = onRedis();
+    const throughOld = (await release.start(options)).db.map('m');
+    const { map } = await scene(options);
+    await throughOld.set('a', { n: 1 });
+    await map.createIndex('n', (v) => v.n, { unique: true });
+    for (const write of [
+      () => throughOld.set('b', { n: 1 }),
+      () => throughOld.updateKey('a', () => ({ n: 2 })),
+      () => throughOld.delete('a'),
+      () => throughOld.clear(),
+    ]) {
+      expect((await errorOf(write())).code).toMatch(/^(STORE_UNAVAILABLE|VERSION_MISMATCH)$/);
+    }
+    expect(await map.query({ index: 'n' }).entries()).toEqual([['a', { n: 1 }]]);
+    await map.dropIndex('n');
+    await until(() => throughOld.set('b', { n: 1 }));
+    expect(await map.size()).toBe(2);
+  });
+
+  test("has tests of its types that compile with today's client", async () => {
+    const folder = join(release.folder, 'packages/client/test/types');
+    const paths = {
+      '@sojourn/client': [join(root, 'packages/client/dist/index.d.ts')],
+      '@sojourn/client/react': [join(root, 'packages/client/dist/react/index.d.ts')],
+      '@sojourn/server': [join(root, 'packages/server/dist/index.d.ts')],
+    };
+    const config = { extends: './tsconfig.json', compilerOptions: { paths } };
+    writeFileSync(join(folder, 'today.json'), JSON.stringify(config));
+    const { stdout } = await exec(
+      ['npx', 'tsc', '-p', join(folder, 'today.json'), '--listFiles'],
+      root,
     );
-    expect(await map.size()).toBe(entries.length + later.length - 1);
+    expect(stdout).toContain(join(root, 'packages/client/dist/indexes.d.ts'));
   });
 });
 
-test('the release refuses a migrated folder by its version', async () => {
+describe('the indexes of the release b5aebfe', () => {
+  const hash = (byte) => Uint8Array.of(byte);
+  const USERS = [
+    ['ada', { email: 'a', age: 36, hash: hash(1) }],
+    ['bob', { email: 'b', age: 20, hash: hash(2) }],
+    ['twin', { email: 'c', age: 20, hash: hash(2) }],
+  ];
+
+  /** Today's server would refuse to make most of these. */
+  async function fill(db) {
+    const [users, faulty] = [db.map('users'), db.map('faulty')];
+    for (const map of [users, faulty]) await map.setMany(USERS);
+    await users.createIndex('byEmail', (u) => u.email, { unique: true });
+    await users.createIndex('byAge', (u) => [u.age, u.email]);
+    await users.createIndex('byHash', (u) => u.hash, { unique: true });
+    await faulty.createIndex('misspelt', (u) => u.emial.toLowerCase(), { unique: true });
+    await faulty.createIndex('record', (u) => ({ email: u.email }), { unique: true });
+    await faulty.createIndex('clock', () => {
+      const Clock = Date;
+      return Clock.now();
+    });
+  }
+
+  async function expectWhole(db) {
+    const [users, faulty] = [db.map('users'), db.map('faulty')];
+    for (const map of [users, faulty]) {
+      expect(await map.query().entries()).toEqual(USERS);
+      expect((await map.indexes()).map(({ ready }) => ready)).toEqual([true, true, true]);
+    }
+    expect(await keysOf(users.query({ index: 'byAge', lt: 30 }))).toEqual(['bob', 'twin']);
+    expect(await keysOf(users.query({ index: 'byHash', equals: hash(2) }))).toEqual([
+      'bob',
+      'twin',
+    ]);
+    for (const twin of [{ email: 'a' }, { hash: hash(1) }])
+      expect((await errorOf(users.set('new', twin))).code).toBe('CONSTRAINT_VIOLATED');
+    await faulty.createIndex('record', (u) => ({ email: u.email }), { unique: true });
+    expect((await errorOf(faulty.set('new', { email: 'a' }))).message).toContain('"misspelt"');
+    for (const map of [users, faulty]) {
+      await map.updateKey('twin', (u) => ({ ...u, age: 21 }));
+      expect(await map.delete('bob')).toBe(true);
+    }
+    expect(await keysOf(users.query({ index: 'byHash' }))).toEqual(['ada', 'twin']);
+  }
+
+  test.each(PLACES)('open in %s, with their page tokens', async (_, place) => {
+    const options = place();
+    const old = await second.start(options);
+    await fill(old.db);
+    const queriesOf = (db) => [
+      db.map('users').query({ prefix: '' }),
+      db.map('users').query({ index: 'byAge', gte: [20], lt: [40, 'z'] }),
+      db
+        .map('users')
+        .query()
+        .sort((a, b) => b.age - a.age),
+    ];
+    const tokens = await Promise.all(
+      queriesOf(old.db).map(async (query) => (await query.page({ size: 1 })).next),
+    );
+    const pagesOf = (db) =>
+      Promise.all(
+        queriesOf(db).map(
+          async (query, at) => (await query.page({ size: 9, after: tokens[at] })).entries,
+        ),
+      );
+    const rest = await pagesOf(old.db);
+    await old.close();
+
+    const { db } = await scene(options);
+    expect([rest.flat().length, await pagesOf(db)]).toEqual([6, rest]);
+    await expectWhole(db);
+  });
+
+  test('are restored from its backup', async () => {
+    const folder = scratchFolder();
+    const old = await second.start({ store: 'memory' });
+    await fill(old.db);
+    await exec(['node', second.command, 'export', 'old.backup', '--url', old.url], folder);
+    const { server, db } = await scene();
+    await exec(['node', COMMAND, 'restore', 'old.backup', '--url', server.url], folder);
+    await exec(['node', COMMAND, 'export', 'new.backup', '--url', server.url], folder);
+    await exec(
+      ['node', COMMAND, 'restore', 'new.backup', '--replace', '--url', server.url],
+      folder,
+    );
+    await expectWhole(db);
+  });
+});
+
+test('maps that b5aebfe colocated stay so, and 2132b46 cannot start a second one of their name', async () => {
+  const options = onCluster();
+  const count = (db) =>
+    db.update([db.map('shop/a'), db.map('shop/b')], (maps) =>
+      maps.map((map) => map.set('k', (map.get('k') ?? 0) + 1) ?? map.get('k')),
+    );
+  const old = await second.start({ ...options, colocate: ['shop/'] });
+  await count(old.db);
+  await old.close();
+  const oldest = await first.start(options);
+  expect((await errorOf(oldest.db.map('shop/a').set('k', 9))).code).toBe('STORE_UNAVAILABLE');
+  expect(await count((await scene(options)).db)).toEqual([2, 2]);
+});
+
+test("the release 2132b46 refuses today's folder by its version", async () => {
   const store = scratchFolder();
-  await (await startServer({ store })).close();
-  expect(await errorOf(startReleased({ store }))).toMatchObject({
+  await (await scene({ store })).server.close();
+  expect(await errorOf(first.start({ store }))).toMatchObject({
     code: 'VERSION_MISMATCH',
     message: expect.stringContaining('format 2'),
   });
 });
 
-test('released and current servers share Redis data', async () => {
-  const options = { store: redis().url, redisPrefix: randomUUID() };
-  const [old, server] = [await startReleased(options), await owned(startServer(options))];
-  const clients = [
-    await owned(released.connect(old.url)),
-    await owned(current.connect(server.url)),
-  ];
-  const add = (db) => db.map('a').updateKey('k', (n) => n + 1, { initial: 0 });
-  const across = (db) =>
-    db.update([db.map('a'), db.map('b')], (maps) =>
-      maps.forEach((map) => void map.set('k', (map.get('k') ?? 0) + 1)),
+/** The released tests of what CHANGELOG.md says has changed. */
+const CHANGED = ['NOTHING YET'];
+
+// Last, since it puts today's packages in the place of the release's.
+test.each([
+  [first, ['maps', 'queries', 'transactions', 'subscriptions'], ['user-store']],
+  [
+    second,
+    ['maps', 'queries', 'transactions', 'subscriptions', 'across-maps', 'everyday', 'paging'],
+    ['user-store', 'shop', 'chat'],
+  ],
+])(
+  "the client's tests and the examples of release %$ pass with today's packages",
+  async (release, files, examples) => {
+    for (const name of ['serializer', 'client', 'server']) {
+      const link = join(release.folder, 'node_modules/@sojourn', name);
+      rmSync(link);
+      symlinkSync(join(root, 'packages', name), link);
+    }
+    const include = [
+      ...files.map((name) => `packages/client/test/${name}.test.ts`),
+      ...examples.map((name) => `examples/${name}/test/*.test.ts`),
+    ];
+    const own = { include, exclude: [], testNamePattern: `^(?!.*(${CHANGED.join('|')}))` };
+    writeFileSync(
+      join(release.folder, 'today.config.ts'),
+      `import base from './vitest.config.js'; export default { test: { ...base.test, ...${JSON.stringify(own)} } };`,
     );
-  await Promise.all(
-    [() => add(clients[0]), () => add(clients[1]), () => across(clients[1])].map(async (call) => {
-      for (let n = 0; n < 100; n++) await call();
-    }),
-  );
-  expect([await clients[0].map('a').get('k'), await clients[0].map('b').get('k')]).toEqual([
-    300, 100,
-  ]);
-  expect(await increment(old.url, 2)).toEqual(await increment(server.url, 3));
-});
-
-test('a released server cannot write past an index, and writes again once it is dropped', async () => {
-  const options = { store: redis().url, redisPrefix: randomUUID(), limits: { storeWaitMs: 50 } };
-  const [old, server] = [await startReleased(options), await owned(startServer(options))];
-  const throughOld = (await owned(released.connect(old.url))).map('m');
-  const map = (await owned(current.connect(server.url))).map('m');
-  await throughOld.set('a', { n: 1 });
-  await map.createIndex('n', (v) => v.n, { unique: true });
-  for (const write of [
-    () => throughOld.set('b', { n: 1 }),
-    () => throughOld.updateKey('a', () => ({ n: 2 })),
-    () => throughOld.delete('a'),
-    () => throughOld.clear(),
-  ]) {
-    expect((await errorOf(write())).code).toBe('STORE_UNAVAILABLE');
-  }
-  expect(await map.query({ index: 'n' }).entries()).toEqual([['a', { n: 1 }]]);
-  await map.dropIndex('n');
-  await until(() => throughOld.set('b', { n: 1 }));
-  expect(await map.size()).toBe(2);
-});
-
-test('a released client uses indexes, and knows the code of a duplicate', async () => {
-  const server = await owned(startServer({ store: 'memory' }));
-  const map = (await owned(current.connect(server.url))).map('m');
-  await map.createIndex('byN', (v) => v.n, { unique: true });
-  const old = (await owned(released.connect(server.url))).map('m');
-  await old.set('a', { n: 1 });
-  expect(await errorOf(old.set('b', { n: 1 }))).toMatchObject({
-    code: 'INVALID_ARGUMENT',
-    message: expect.stringContaining('"byN"'),
-  });
-  expect(
-    await old
-      .query()
-      .filter((v) => v.n === 1)
-      .count(),
-  ).toBe(1);
-});
-
-test('a released server cannot start a second map under the name of a colocated one', async () => {
-  const options = { store: cluster().url, redisPrefix: randomUUID(), limits: { storeWaitMs: 50 } };
-  const db = await owned(
-    current.connect((await owned(startServer({ ...options, colocate: ['shop/'] }))).url),
-  );
-  await db.map('shop/a').set('k', 1);
-  const old = await owned(released.connect((await startReleased(options)).url));
-  expect((await errorOf(old.map('shop/a').set('k', 2))).code).toBe('STORE_UNAVAILABLE');
-  expect(await db.map('shop/a').get('k')).toBe(1);
-});
-
-test("today's client works with the release, and says which calls do not", async () => {
-  const db = await owned(current.connect((await startReleased({ store: 'memory' })).url));
-  expect(await db.map('m').updateKey('k', (n) => n + 1, { initial: 0 })).toBe(1);
-  const map = db.map('m');
-  const link = new URL('https://a.test/');
-  const point = new (class {
-    x = 1;
-    norm() {}
-  })();
-  expect(await map.with({ point }).applyToKey('k', () => point.x)).toBe(1);
-  await map.set(
-    'stored',
-    current.closure(() => link.host, { link }),
-  );
-  for (const call of [
-    () => map.applyToKey('stored', (stored) => stored()),
-    () => db.update([map], () => {}),
-    () => map.setIfAbsent('k', 1),
-    () => map.set('k', 1, { keepTtl: true }),
-    () => map.setMany([['k', 1]], { ttlMs: 1 }),
-    () => map.updateKey('k', (n) => n + 1, { ttlMs: 1 }),
-    () => map.ttl('k'),
-    () => map.with({ link }).applyToKey('k', () => link.host),
-    () => map.expire('k', 1),
-    () => map.createIndex('i', (n) => n),
-    () => map.query({ index: 'i' }).count(),
-    () => map.query().entries(),
-    () => map.query().page({ size: 1 }),
-    () => map.query().deleteEach(),
-  ]) {
-    expect((await errorOf(call())).code, `${call}`).toBe('VERSION_MISMATCH');
-  }
-  expect(await map.get('k')).toBe(1);
-});
-
-test('code ids, hashes and serialized closures are the same', () => {
-  const [min, tags] = [3, new Set(['a'])];
-  const helper = (n) => n > min;
-  const functions = [
-    (row) => row.n + 1,
-    (row) => helper(row.n) && tags.has(row.tag),
-    function count(...rows) {
-      return rows.length + min;
-    },
-  ];
-  for (const fn of functions) {
-    const [old, now] = [released, current].map(({ closure }) => closure(fn, { min, tags, helper }));
-    expect([now.descriptor.codeId, now.hash]).toEqual([old.descriptor.codeId, old.hash]);
-    expect([...current.serialize(now)]).toEqual([...released.serialize(old)]);
-    expect(current.deserialize(released.serialize(old)).equals(now)).toBe(true);
-  }
-});
-
-test('a released backup and code file are read', async () => {
-  const folder = scratchFolder();
-  const codeFile = join(folder, 'code.jsonl');
-  const old = await startReleased({ store: 'memory', recordCode: codeFile });
-  const triple = (n) => 3 * n;
-  const map = (await owned(released.connect(old.url))).map('m');
-  await map.updateKey('k', triple, { initial: 1 });
-  await exec(['node', released.command, 'export', 'old.backup', '--url', old.url], folder);
-  const server = await owned(startServer({ allowCode: codeFile }));
-  await exec(['node', COMMAND, 'restore', 'old.backup', '--url', server.url], folder);
-  expect(await (await owned(current.connect(server.url))).map('m').updateKey('k', triple)).toBe(9);
-});
-
-test('the release restores a backup of maps that have no index', async () => {
-  const folder = scratchFolder();
-  const server = await owned(startServer({ store: 'memory' }));
-  await (await owned(current.connect(server.url))).map('m').set('k', VALUES);
-  await exec(['node', COMMAND, 'export', 'new.backup', '--url', server.url], folder);
-  const old = await startReleased({ store: 'memory' });
-  await exec(['node', released.command, 'restore', 'new.backup', '--url', old.url], folder);
-  expect(await (await owned(released.connect(old.url))).map('m').get('k')).toEqual(VALUES);
-});
-
-test("the release's own tests of its types compile with today's client", async () => {
-  const folder = join(released.folder, 'packages/client/test/types');
-  const config = {
-    extends: './tsconfig.json',
-    compilerOptions: {
-      paths: { '@sojourn/client': [join(root, 'packages/client/dist/index.d.ts')] },
-    },
-  };
-  writeFileSync(join(folder, 'today.json'), JSON.stringify(config));
-  const { stdout } = await exec(
-    ['npx', 'tsc', '-p', join(folder, 'today.json'), '--listFiles'],
-    root,
-  );
-  expect(stdout).toContain(join(root, 'packages/client/dist/indexes.d.ts'));
-});
-
-test("the release's own tests of its client pass on today's server", async () => {
-  const link = join(released.folder, 'node_modules/@sojourn/server');
-  rmSync(link);
-  symlinkSync(join(root, 'packages/server'), link);
-  const files = ['maps', 'queries', 'transactions', 'subscriptions', 'reconnection'].map(
-    (name) => `client/test/${name}`,
-  );
-  const { stdout } = await exec(
-    ['npx', 'vitest', 'run', ...files, 'examples/user-store'],
-    released.folder,
-    { env: { NO_COLOR: '1' } },
-  );
-  expect(stdout).toMatch(/Test Files +6 passed/);
-});
+    const { stdout } = await exec(
+      ['npx', 'vitest', 'run', '--config', 'today.config.ts'],
+      release.folder,
+      {
+        env: { NO_COLOR: '1' },
+      },
+    );
+    expect(stdout).toMatch(new RegExp(`Test Files +${include.length} passed`));
+  },
+);

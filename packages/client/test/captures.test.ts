@@ -34,9 +34,15 @@ describe('an instance that lost its methods', () => {
   });
 
   test('is stored by a visitor as it is by set', async () => {
-    const [other, link] = [site.map(), new URL('https://a.test/')];
-    await other.set('direct', { since, link });
-    await other.with({ since, link }).update((all) => all.set('visited', { since, link }));
+    const other = site.map();
+    const point = new (class {
+      x = 1;
+      length() {
+        return this.x;
+      }
+    })();
+    await other.set('direct', { point });
+    await other.with({ point }).update((all) => all.set('visited', { point }));
     expect(await other.get('visited')).toStrictEqual(await other.get('direct'));
   });
 });

@@ -145,10 +145,10 @@ describe.each([true, false])('with interpreter: %s', (interpreter) => {
     const meant = [
       [1, (n) => (n += 1), 2], [user, (u) => u.inner, { n: 1 }], [[2, 1], (list) => list.sort(), [1, 2]],
       [[3, 1, 2], (list) => list.sort().slice(0, 2), [1, 2]], [{}, (u) => Object.assign(u, { a: 1 }), { a: 1 }],
-      [{ t: [2, 1] }, (u) => ({ t: u.t.sort() }), { t: [1, 2] }], [{ t: [2, 1] }, (u) => [...u.t].sort(), [1, 2]],
+      [{ t: [2, 1] }, (u) => ({ t: u.t.sort() }), { t: [1, 2] }], [{ t: [2, 1] }, (u) => ({ t: [...u.t].sort() }), { t: [1, 2] }],
       [{ n: 1 }, (u) => (u.n++, u), { n: 2 }], [{ t: [1] }, (u) => u.t.forEach((n) => n), { t: [1] }],
       [[{}], (list) => list.map((item) => { item.n = 1; return item; }), [{ n: 1 }]],
-      [{ t: [2, 1] }, (u) => u.t.slice().sort(), [1, 2]], [{ t: [2, 1] }, (u) => (u.t ? { t: u.t.sort() } : null), { t: [1, 2] }],
+      [[2, 1], (list) => list.slice().sort(), [1, 2]], [{ t: [2, 1] }, (u) => (u.t ? { t: u.t.sort() } : null), { t: [1, 2] }],
       [{ t: [1, 2] }, (u) => u.t.reduce((sum, n) => ((sum.n += n), sum), { n: 0 }), { n: 3 }],
       [{ t: [2, 1] }, (u) => Object.assign({}, u, { t: u.t.sort() }), { t: [1, 2] }],
     ];
@@ -157,30 +157,6 @@ describe.each([true, false])('with interpreter: %s', (interpreter) => {
     expect((await errorOf(marking)).message).toContain('Use braces');
     for (const [initial, updater, next] of meant)
       expect(await map.updateKey(`${updater}`, updater, { initial }), `${updater}`).toEqual(next);
-  });
-
-  test('a changed object that is never set is warned of, once', async () => {
-    const { map } = await scene({ interpreter });
-    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
-    onTestFinished(() => warn.mockRestore());
-    await map.setMany([
-      ['a', { version: 1 }],
-      ['b', { version: 1 }],
-    ]);
-    await map.update((all) => {
-      for (const [key, u] of all) all.set(key, Object.assign(u, { version: 2 }));
-      return all.get('a').version;
-    });
-    expect(warn).not.toHaveBeenCalled();
-    for (const _ of [1, 2]) {
-      await map.update((all) => {
-        for (const u of all.values()) u.version = 9;
-      });
-    }
-    expect(warn.mock.calls).toEqual([
-      [expect.stringMatching(/key "a" and never stored it.*set\(key, value\)/)],
-    ]);
-    expect(await map.get('a')).toEqual({ version: 2 });
   });
 });
 

@@ -152,7 +152,7 @@ describe('visitors', () => {
     const returning = (user, key) => `${key}${user.visits}`;
     expect(await map.updateKey('a', visit, { initial: ada, returning })).toBe('a2');
     await failure(map.updateKey('a', (user) => user.visits++));
-    expect(await map.updateKey('a', (user) => user.visits)).toBe(2);
+    await failure(map.updateKey('a', (user) => user.visits));
     expect(await map.updateKey('n', (n) => [n], { initial: null })).toEqual([null]);
   });
 

@@ -69,6 +69,8 @@ export function deserialize(input: Uint8Array): Closure {
   const hasCaptures = captures === null || captures instanceof Uint8Array;
   if (typeof name !== 'string' || !hasCode || !hasCaptures || rest.length > 0)
     throw damaged('they are not a name, code and captures');
+  if (new Set(table.map(([source]) => source)).size < table.length)
+    throw damaged('their code table repeats itself');
   const codes = table.map(([source, names]) => admitCode({ source, names }));
   const parts = { name, codes, captures };
   checkCaptures(parts);

@@ -103,7 +103,13 @@ describe('class instances', () => {
   ])('with %s use toJSON, or are refused: %s', (state, source) => {
     const make = (member) => fromSource(`new (${source.replace('@', member)})()`);
     expect(copy(make('toJSON() { return [1n]; }'))).toEqual([1n]);
-    expectRefusal(() => encode({ a: make('') }), 'UNSERIALIZABLE', 'value.a is', state, 'toJSON');
+    expectRefusal(
+      () => encode({ a: make('') }),
+      'UNSERIALIZABLE',
+      'value.a is',
+      state,
+      'plain data',
+    );
   });
 
   test('a URL is its text', () => {

@@ -139,7 +139,7 @@ test('a host beyond loopback needs a token or a flag', () => {
   for (const host of ['0.0.0.0', '::', 'db.example', '127.0.0.1.example']) {
     expect(() => resolveOptions({ host })).toThrow('--allow-anonymous');
     expect(resolveOptions({ host, allowAnonymous: true }).host).toBe(host);
-    expect(resolveOptions({ host, tokens: ['t'] }).host).toBe(host);
+    expect(resolveOptions({ host, tokens: ['t'], allowPlaintext: true }).host).toBe(host);
   }
   for (const host of ['127.0.0.2', '::1', 'localhost'])
     expect(resolveOptions({ host }).host).toBe(host);

@@ -1,7 +1,7 @@
 // Many live queries on one map.
 import { connect } from '@sojourn/client';
 import { expect, test } from 'vitest';
-import { errorOf, owned, scene, until } from './support/scene.js';
+import { cursorAt, errorOf, owned, scene, until } from './support/scene.js';
 import { metric } from './support/servers.js';
 
 const FILTERS = [
@@ -60,14 +60,12 @@ test('2,000 subscribers that resume inside commits, each at its own place, miss 
   const heard = Array.from({ length: teams }, () => []);
   const dbs = await Promise.all([0, 1, 2, 3].map(() => owned(connect(server.url))));
   await Promise.all(
-    heard.map((numbers, team) =>
-      dbs[team % dbs.length]
-        .map('m')
-        .with({ team })
-        .query()
-        .filter((entry) => entry.team === team)
-        .subscribe(({ value }) => numbers.push(value.n), { after: cursors[team] }),
-    ),
+    heard.map(async (numbers, team) => {
+      const own = dbs[team % dbs.length].map('m').with({ team });
+      const query = own.query().filter((entry) => entry.team === team);
+      const after = await cursorAt(cursors[team], query);
+      return query.subscribe(({ value }) => numbers.push(value.n), { after });
+    }),
   );
   await until(() => expect(heard.flat().length).toBeGreaterThanOrEqual(writes - teams));
   expect(heard).toEqual(heard.map((_, team) => [team + teams, team + 2 * teams]));

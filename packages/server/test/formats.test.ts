@@ -62,7 +62,7 @@ test('receipts of version 1 keep their meaning', () => {
   expect(pack).toEqual({ ...caller, lastId: 8, outcomes: new Uint8Array(fixture) });
 });
 
-test("a map's catalog of version 1 keeps its meaning, and a newer one is refused", () => {
+test("a map's catalogs of versions 1 and 2 keep their meaning, and a newer one is refused", () => {
   const fixture = Buffer.from(
     '92019601c41695a362794ec3c2c09192aa287529203d3e20752e6e90a86275696c64696e67a16b07c0',
     'hex',
@@ -71,11 +71,15 @@ test("a map's catalog of version 1 keeps its meaning, and a newer one is refused
   const index = { name: 'byN', unique: true, multi: false, codes, captures: null };
   const record = { id: 1, state: 'building', builtUpTo: 'k', builtCount: 7, failure: null };
   const [{ definition, ...stored }] = decodeCatalog(fixture);
-  expect([stored, decodeDefinition(definition)]).toEqual([{ ...record, libraries: null }, index]);
-  expect(Buffer.from(encodeCatalog([{ ...record, definition: encodeDefinition(index) }]))).toEqual(
-    fixture,
-  );
-  expect(() => decodeCatalog(Uint8Array.of(0x91, 2))).toThrow('newer server');
+  const old = { ...record, libraries: null, rowFormat: 1, isRestored: false };
+  expect([stored, decodeDefinition(definition)]).toEqual([old, index]);
+
+  const records = [{ ...old, definition: encodeDefinition(index), rowFormat: 2, isRestored: true }];
+  const second =
+    '92029901c41695a362794ec3c2c09192aa287529203d3e20752e6e90a86275696c64696e67a16b07c0c002c3';
+  expect(Buffer.from(encodeCatalog(records)).toString('hex')).toBe(second);
+  expect(decodeCatalog(Buffer.from(second, 'hex'))).toEqual(records);
+  expect(() => decodeCatalog(Uint8Array.of(0x91, 3))).toThrow('newer server');
 });
 
 test.each([
@@ -87,8 +91,9 @@ test.each([
   ['a\0é😀', '0a61020183a9cda0bdcdb8800161'],
   [['a', [1], null], '0b0a61010b07617e0101040162'],
   [{}, '0c63'],
+  [Uint8Array.of(0, 255), '0c0d303066660161'],
 ])('the index token of %o stays as it is stored', (value, hex) => {
-  expect(Buffer.from(tokensOf(value, false).join(), 'latin1').toString('hex')).toBe(hex);
+  expect(Buffer.from(tokensOf(value, false).tokens.join(), 'latin1').toString('hex')).toBe(hex);
 });
 
 test('page tokens of versions 1 and 2 keep their meaning', () => {

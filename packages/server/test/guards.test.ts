@@ -1,6 +1,6 @@
 import { closure } from '@sojourn/client';
 import { expect, test } from 'vitest';
-import { scene, seeded, until } from './support/scene.js';
+import { cursorAt, scene, seeded, until } from './support/scene.js';
 import { metric } from './support/servers.js';
 
 const LONG = 'x'.repeat(200);
@@ -152,11 +152,13 @@ test('subscribers that resume from different places catch up together', async ()
   await until(() => expect(cursors).toHaveLength(2000));
 
   const query = map.query().filter((n) => n % 100 === 0);
+  const places = [];
+  for (let index = 0; index < 100; index++) places.push(await cursorAt(cursors[7 * index], query));
   const heard = await Promise.all(
-    Array.from({ length: 100 }, async (_, index) => {
+    places.map(async (after) => {
       const numbers = [];
       const listener = ({ value }) => value === undefined || numbers.push(value);
-      await query.subscribe(listener, { after: cursors[7 * index] });
+      await query.subscribe(listener, { after });
       return numbers;
     }),
   );

@@ -225,7 +225,7 @@ test('a quiet subscriber gets the cursor of the last commit, however soon that c
   await until(() => expect(cursors).toHaveLength(1));
   await until(() => {
     vi.advanceTimersByTime(1000);
-    expect(quiet.cursor).toBe(cursors[0]);
+    expect(quiet.cursor.split('.', 3)).toEqual(cursors[0].split('.', 3));
   }, 5000);
 });
 

@@ -73,8 +73,13 @@ export class ClaimFlow {
     return [...this.#parents].filter(([node]) => this.#valueOf(node).includes(USER));
   }
 
-  mayBeClaim(node: Syntax.Node): boolean {
-    return this.#valueOf(node).includes(CLAIM);
+  /** Whether it may be a claim that a token lacks. Every token has `sub`. */
+  mayBeMissing(node: Syntax.Node): boolean {
+    const isSub =
+      node.type === 'MemberExpression' &&
+      keyName(node.property, node.computed) === 'sub' &&
+      this.#valueOf(node.object).every((origin) => origin === USER);
+    return !isSub && this.#valueOf(node).includes(CLAIM);
   }
 
   /** Whether it may be a collection that the code made, with a claim among its items. */

@@ -1,7 +1,7 @@
 // In JavaScript `doc.org === user.org` is true if neither has an `org`, which would show the entry to
 // every user whose token lacks that claim. Rules are therefore rewritten before they are compiled: a
-// claim that is compared or searched for becomes `claim ?? NOTHING`. The interpreter, the planner and
-// the sandbox all run the rewritten code, so they agree.
+// claim that is compared or searched for is replaced, where it is `undefined`, by a value that matches
+// nothing. The interpreter, the planner and the sandbox all run the rewritten code, so they agree.
 import { keyName, printCode, rewriteSyntax } from '@sojourn/serializer/internal';
 import type * as Syntax from 'estree';
 import type { CodeText } from '../code/analysis.js';
@@ -16,6 +16,13 @@ const NO_VALUE: Syntax.Expression = {
 };
 /** For searches, which would find `NaN` or turn it into a word. No key holds lone surrogates. */
 const NO_TEXT: Syntax.Expression = { type: 'Literal', value: '\udfff\udfff' };
+
+const VOID: Syntax.Expression = {
+  type: 'UnaryExpression',
+  operator: 'void',
+  prefix: true,
+  argument: { type: 'Literal', value: 0 },
+};
 
 const SEARCHES = /^(includes|has|get|indexOf|lastIndexOf|startsWith|endsWith)$/;
 /** Functions of JavaScript and of libraries that compare their arguments, or turn them into text. */
@@ -32,12 +39,12 @@ function isText(node: Syntax.Node): boolean {
   return node.type === 'Literal' ? typeof node.value === 'string' : node.type === 'TemplateLiteral';
 }
 
-/** What must take the place of each operand when that is `undefined` or `null`. */
+/** What must take the place of each operand when that is `undefined`. */
 function findStandIns(flow: ClaimFlow, tree: Syntax.Node): Map<Syntax.Node, Syntax.Expression> {
   const standIns = new Map<Syntax.Node, Syntax.Expression>();
   const guard = (nodes: readonly (Syntax.Node | null)[], standIn: Syntax.Expression): void => {
     for (const node of nodes)
-      if (node && node.type !== 'SpreadElement' && flow.mayBeClaim(node))
+      if (node && node.type !== 'SpreadElement' && flow.mayBeMissing(node))
         standIns.set(node, standIn);
   };
   const inCall = (call: Syntax.CallExpression): void => {
@@ -53,7 +60,7 @@ function findStandIns(flow: ClaimFlow, tree: Syntax.Node): Map<Syntax.Node, Synt
     guard(args, NO_TEXT);
     const [sought] = args;
     if (callee.type !== 'MemberExpression' || !sought || sought.type === 'SpreadElement') return;
-    // The planner can read a search of a list of constants, but not one for `field ?? NO_TEXT`.
+    // The planner can read a search of a list of constants, but not one for a field with a stand-in.
     if (callee.object.type === 'ArrayExpression') guard(callee.object.elements, NO_TEXT);
     else if (flow.mayHoldClaim(callee.object)) standIns.set(sought, NO_TEXT);
   };
@@ -68,7 +75,7 @@ function findStandIns(flow: ClaimFlow, tree: Syntax.Node): Map<Syntax.Node, Synt
     else if (node.type === 'MemberExpression' && node.computed) guard([node.property], NO_TEXT);
     else if (node.type === 'SwitchCase' && node.test && !isNullishLiteral(node.test)) {
       const { discriminant } = parent as Syntax.SwitchStatement;
-      if ([discriminant, node.test].some((side) => flow.mayBeClaim(side)))
+      if ([discriminant, node.test].some((side) => flow.mayBeMissing(side)))
         standIns.set(node.test, NO_VALUE);
     }
     return undefined;
@@ -76,13 +83,36 @@ function findStandIns(flow: ClaimFlow, tree: Syntax.Node): Map<Syntax.Node, Synt
   return standIns;
 }
 
+function isPath(node: Syntax.Node): boolean {
+  if (node.type === 'ChainExpression') return isPath(node.expression);
+  if (node.type !== 'MemberExpression') return node.type === 'Identifier';
+  return isPath(node.object) && (node.property.type === 'Literal' || isPath(node.property));
+}
+
+/** A path can be read twice, which is quicker than a call, and which the planner can follow. */
+function withStandIn(operand: Syntax.Expression, standIn: Syntax.Expression): Syntax.Expression {
+  if (isPath(operand)) {
+    const test = { type: 'BinaryExpression', operator: '===', left: operand, right: VOID } as const;
+    return { type: 'ConditionalExpression', test, consequent: standIn, alternate: operand };
+  }
+  const value = { type: 'Identifier', name: 'value' } as const;
+  const params = [{ type: 'AssignmentPattern', left: value, right: standIn } as const];
+  const callee = {
+    type: 'ArrowFunctionExpression',
+    params,
+    body: value,
+    expression: true,
+  } as const;
+  return { type: 'CallExpression', callee, arguments: [operand], optional: false };
+}
+
 /** The codes of the rule, in their order. It rewrites the trees of `flow`, which is of no use afterwards. */
 export function guardClaims(flow: ClaimFlow): CodeText[] {
   const found = flow.codes.map((code) => ({ ...code, standIns: findStandIns(flow, code.tree) }));
   return found.map(({ tree, names, standIns }) => {
     rewriteSyntax(tree, (node) => {
-      const [left, right] = [node as Syntax.Expression, standIns.get(node)];
-      return right && { type: 'LogicalExpression', operator: '??', left, right };
+      const standIn = standIns.get(node);
+      return standIn && withStandIn(node as Syntax.Expression, standIn);
     });
     return { source: printCode(tree), names };
   });

@@ -109,10 +109,10 @@ test('a backup carries the definitions of indexes, as version 2', async () => {
   }
 });
 
-test('a restore names the index that it cannot build', async () => {
+test('a restore names the index that it could not build, and writes nothing', async () => {
   const { server, db } = await scene();
   await db.map('users').createIndex('byEmail', (u) => u.other);
   const { stderr } = await commandsOn(server)('restore', FIXTURE);
-  expect(stderr).toContain('entries are restored, but not the index "byEmail" of the map "users"');
-  expect(await db.map('users').size()).toBe(1);
+  expect(stderr).toContain('The index "byEmail" exists already');
+  expect(await db.map('users').size()).toBe(0);
 });

@@ -4,9 +4,15 @@ import { file } from './support.js';
 
 export const BY_ROW = { key: undefined, keyByRow: true };
 
-/** What `sojourn import --key id` would store and say, without a process or a server. */
+/** What `sojourn import --key id --no-infer-types` would store and say, without a process or a server. */
 export function read(content: string | Uint8Array, given = {}) {
-  const options = { key: ['id'], onMissing: 'fail' as const, onRepeat: 'fail' as const, ...given };
+  const options = {
+    key: ['id'],
+    onMissing: 'fail' as const,
+    onRepeat: 'fail' as const,
+    inferTypes: false,
+    ...given,
+  };
   return withInput(file('records', content), async (input) => {
     const notes: string[] = [];
     const tell = (note: string) => notes.push(note);

@@ -81,10 +81,8 @@ test('does not guess a decimal mark', async () => {
   expect(fields).toEqual([{ a: 1.5, b: '1.234' }]);
 });
 
-test('with no type flag, names the columns that look numeric', async () => {
-  const content = 'id,zip,people,area,name\n1,00501,12,,a\n2,10001,3,0.5,b';
-  const { fields, notes } = await read(content);
-  expect(fields[0]).toMatchObject({ people: '12' });
-  expect(notes).toEqual([expect.stringMatching(/^"people", "area" look numeric.*--infer-types/)]);
-  expect((await read(content, { type: ['people=number'] })).notes).toEqual([]);
+test('infers unless it is told not to, also beside --type', async () => {
+  const content = 'id,zip,people,area\na,00501,12,\nb,10001,3,0.5';
+  const { fields } = await read(content, { inferTypes: undefined, type: ['people=text'] });
+  expect(fields[1]).toEqual({ id: 'b', zip: '10001', people: '3', area: 0.5 });
 });

@@ -33,15 +33,15 @@ test('reports missing and repeated keys together', async () => {
 });
 
 test.each([
-  ['first', '1'],
-  ['last', '4'],
+  ['first', 1],
+  ['last', 4],
 ])('can keep the %s of a repeated key, and says what it left out', async (which, n) => {
   const choices = ['--on-missing', 'skip', '--on-repeat', which];
   const result = await server.run(['import', which, FAULTY, '--key', 'id', ...choices]);
   expect(result.stderr).toMatch(/1 record with no key.*\n.*1 record with a repeated key/);
   expect(await db.map(which).query().toArray()).toEqual([
     { id: 'a', n },
-    { id: 'b', n: '3' },
+    { id: 'b', n: 3 },
   ]);
 });
 
@@ -55,14 +55,14 @@ test('a dry run prints a 20-digit key whole, and stores nothing', async () => {
 test('finds the key in another case, and points out a likely footer', async () => {
   const path = file('sums.csv', 'ID,n\na,1\nTotal,1\n');
   const result = await server.run(['import', 'dry', path, '--key', 'id', '--dry-run']);
-  expect(result.json()[0]).toEqual({ key: 'a', value: { ID: 'a', n: '1' } });
+  expect(result.json()[0]).toEqual({ key: 'a', value: { ID: 'a', n: 1 } });
   expect(result.stderr).toContain('line 3: the key "Total" may be that of a footer');
 });
 
 test('says where it was when a record is refused', async () => {
   const path = file('long.csv', `id\nshort\n${'x'.repeat(2000)}\n`);
   const { code, stderr } = await server.run(['import', 'long', path, '--key', 'id']);
-  expect([code, stderr]).toEqual([1, expect.stringMatching(/keyBytes.*\n.*lines \d to 3/)]);
+  expect([code, stderr]).toEqual([1, expect.stringMatching(/keyBytes.*\n.*line 3, with 1 record/)]);
 });
 
 test('takes every --key, and says which other flag was given twice', async () => {

@@ -26,8 +26,6 @@ describe.each([
     ['with a byte-order mark', (text) => `\ufeff${text}`],
     ['in UTF-16', (text) => utf16(`\ufeff${text}`)],
     ['in big-endian UTF-16', (text) => utf16(`\ufeff${text}`).swap16()],
-    ['in UTF-16 with no mark', utf16],
-    ['in Windows-1252', windows1252],
     ['with CRLF', (text) => text.replaceAll('\n', '\r\n')],
     ['with CR', (text) => text.replaceAll('\n', '\r')],
     ['between blank lines', (text) => `\n \n${text}\n\n`],
@@ -35,6 +33,14 @@ describe.each([
     ['with the end mark of DOS', (text) => `${text}\x1a`],
   ])('%s', async (_, change) => {
     expect((await read(change(clean))).fields).toEqual(RECORDS);
+  });
+
+  test.each([
+    ['utf-16le', utf16],
+    ['windows-1252', windows1252],
+  ])('in %s with no mark, only once that is named', async (encoding, change) => {
+    await expect(read(change(clean))).rejects.toThrow('--encoding');
+    expect((await read(change(clean), { encoding })).fields).toEqual(RECORDS);
   });
 });
 
@@ -55,9 +61,9 @@ test.each([
 });
 
 test('says what it assumed, and counts lines as an editor does', async () => {
-  const { lines, notes } = await read(windows1252(`Title\n\n${CSV}`.replaceAll('\n', '\r\n')));
+  const { lines, notes } = await read(`Title\n\n${CSV}`.replaceAll('\n', '\r\n'));
   expect(lines).toEqual([4, 6]);
-  expect(notes).toEqual([expect.stringMatching(/Windows-1252/), expect.stringMatching(/line 3/)]);
+  expect(notes).toEqual([expect.stringMatching(/line 3/)]);
 });
 
 test('takes the encoding and the header that it is given', async () => {
@@ -118,11 +124,8 @@ test.each<[string | Uint8Array, RegExp, object?]>([
   ['{"id":-Infinity}', /line 1: JSON has no -Infinity/],
   ['{"id":1e999}', /line 1: a number is out of range/],
   [`{"id":${'['.repeat(20_000)}}`, /line 1: the value is nested too deeply/],
-  [
-    latin1('id\n\xc3\xa9\n\xe9\n'),
-    /line 3: a byte is not UTF-8, in a file that has UTF-8 on line 2/,
-  ],
-  [latin1('id\n1\n\xc8\xe2\xe0\xed\n'), /line 3: .*neither UTF-8 nor Windows-1252.*--encoding/],
+  [latin1('id\n\xc3\xa9\n\xe9\n'), /line 3: the text is not valid UTF-8/],
+  [latin1('id\n1\n\xc8\xe2\xe0\xed\n'), /line 3: .*not valid UTF-8.*--encoding/],
   [latin1('\xef\xbb\xbfid\n1\n\xe9\n'), /line 3: the text is not valid UTF-8/],
   [latin1('PK\x03\x04'), /is a spreadsheet/],
 ])('refuses broken or ambiguous file %#', async (content, message, options) => {
@@ -136,7 +139,7 @@ test.each([
   ['\x1f\x8b\x08', /is compressed with gzip/],
   ['\x28\xb5\x2f\xfd', /is compressed with Zstandard/],
   [`${'a.csv'.padEnd(257, '\0')}ustar\0`, /is a tar archive/],
-  ['\x01\x02\x81\x8d', /is a binary file/],
+  ['\x01\x02\x81\x8d', /is binary/],
 ])('names binary file %#', async (content, message) => {
   await expect(read(latin1(content))).rejects.toThrow(message);
 });

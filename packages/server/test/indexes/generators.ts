@@ -61,7 +61,7 @@ export const INDEXES = [
   ['tags', '(u) => u.tags', { multi: true }],
   ['skus', '(u) => u.items.map((item) => item.sku)', { multi: true }],
   ['digits', '(u) => u.phone.replace(/\\D/g, "")'],
-  ['id', '(u) => u.id', { unique: true }],
+  ['id', '(u) => u?.id', { unique: true }],
 ];
 
 export const functionOf = (source, captures = {}) =>

@@ -9,8 +9,8 @@ const numbered = (count, make) =>
 const keysOf = (query) => query.map((_, key) => key).toArray();
 /** The same index, run by the interpreter and by the sandbox. */
 const BY_EMAIL = [
-  ['a plain function', (u) => u.email.toLowerCase()],
-  ['one that needs the sandbox', (u) => u.email.toLowerCase().replace(/\s/g, '')],
+  ['a plain function', (u) => u.email?.toLowerCase()],
+  ['one that needs the sandbox', (u) => u.email?.toLowerCase().replace(/\s/g, '')],
 ];
 
 describe('a query that names an index', () => {
@@ -41,10 +41,10 @@ describe('a query that names an index', () => {
     expect(await read({ reverse: true })).toEqual(expected.toReversed());
     expect(await read({ equals: 0 })).toEqual([0, -0]);
     expect(await read({ equals: null })).toEqual([null]);
-    expect(await read({ gte: 1, lt: -255n })).toEqual(ordered.slice(9, 15));
-    expect(await read({ lt: true })).toEqual([null, false]);
+    expect(await read({ gte: -256n, lt: 16n })).toEqual([-256n, -255n, -1n, 0n, 15n]);
+    expect(await read({ lt: true })).toEqual([false]);
     expect(await read({ equals: [1] })).toEqual([[1], [1, 1], [1, 'a']]);
-    expect(await read({ equals: [1], gte: 2 })).toEqual([[1, 'a']]);
+    expect(await read({ equals: [1], gte: '' })).toEqual([[1, 'a']]);
   });
 
   test('takes the leading parts of a compound value, and bounds the next', async () => {
@@ -136,8 +136,8 @@ describe('createIndex', () => {
     const { map } = await scene();
     const lower = (text) => text.toLowerCase();
     const field = 'email';
-    await map.createIndex('a', (u) => u.email.toLowerCase(), { unique: true });
-    await map.createIndex('a', ({ email: e }) => e.toLowerCase(), { unique: true });
+    await map.createIndex('a', (u) => u.email?.toLowerCase(), { unique: true });
+    await map.createIndex('a', ({ email: e }) => e?.toLowerCase(), { unique: true });
     await map.with({ lower, field }).createIndex('a', (row) => lower(row[field]), { unique: true });
     await map.createIndex('b', (u) => {
       for (const x of u.list) if (/a/.test(x)) return x;
@@ -147,7 +147,7 @@ describe('createIndex', () => {
     });
     const others = [
       map.createIndex('a', (u) => u.email.toUpperCase(), { unique: true }),
-      map.createIndex('a', (u) => u.email.toLowerCase()),
+      map.createIndex('a', (u) => u.email?.toLowerCase()),
       map.createIndex('b', (v) => {
         for (const y of v.list) if (/b/.test(y)) return y;
       }),
@@ -157,7 +157,7 @@ describe('createIndex', () => {
     for (const error of await Promise.all(others.map(errorOf)))
       expect(error.code).toBe('INVALID_ARGUMENT');
     expect(await map.indexes()).toEqual([
-      { name: 'a', source: 'u => u.email.toLowerCase()', unique: true, multi: false, ready: true },
+      { name: 'a', source: 'u => u.email?.toLowerCase()', unique: true, multi: false, ready: true },
       expect.objectContaining({ name: 'b', unique: false }),
     ]);
     expect([await map.dropIndex('a'), await map.dropIndex('a')]).toEqual([true, false]);
@@ -538,7 +538,7 @@ describe.each([true, false])(
       });
       expect(seen).toEqual([
         ['b', 'e', 'd', 'a'],
-        ['text', 9],
+        [9, 4],
       ]);
       const error = await errorOf(map.applyTo((all) => [...all.keys({ index: 'other' })]));
       expect(error).toMatchObject({

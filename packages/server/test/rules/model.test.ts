@@ -67,7 +67,7 @@ const RULES = [
     v.owner ??= u.sub;
     return v.owner === u.sub;
   },
-  (v, _, u) => u.teams.shift() === v.team,
+  (v, _, u) => (u.teams.shift() ?? 'none') === v.team,
   closure(
     (v, _, u) => owns(v, u) || (staff.has(u.sub) && staff.has(v.owner)),
     () => ({ owns, staff }),
@@ -157,7 +157,9 @@ function inKeyOrder(entries) {
 function visibleOf(entries, rule, user) {
   return inKeyOrder(entries).filter(([key, value]) => {
     try {
-      return rule(structuredClone(value), key, structuredClone(user)) === true;
+      // A claim that the token lacks equals nothing, as NaN does.
+      const claims = { team: Number.NaN, level: Number.NaN, ...structuredClone(user) };
+      return rule(structuredClone(value), key, claims) === true;
     } catch {
       return false;
     }

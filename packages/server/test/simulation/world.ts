@@ -222,7 +222,7 @@ class World {
     const expected = records().flatMap(({ id, definition }) => {
       const { name, multi } = decodeDefinition(definition);
       return entries.flatMap(([key, value]) =>
-        tokensOf(INDEXES[name](value), multi).map((token) =>
+        tokensOf(INDEXES[name](value), multi).tokens.map((token) =>
           indexRow(String.fromCharCode(id) + token, key),
         ),
       );

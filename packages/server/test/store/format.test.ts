@@ -77,10 +77,9 @@ test('format 2 is what is written', async () => {
   cpSync(folder, copy, { recursive: true });
   const log = readFileSync(join(copy, 'wal-000001'));
   const start = log.toString('hex', 0, log.findLastIndex(Boolean) + 1);
-  const written = {
-    level: await everything(copy),
-    wal: { 'wal-000001': { size: log.length, start } },
-  };
+  const { '!secret': secret, ...level } = await everything(copy);
+  expect(Buffer.from(secret, 'hex').toString()).toBe(store.secret);
+  const written = { level, wal: { 'wal-000001': { size: log.length, start } } };
   expect(written).toEqual(format2);
 });
 

@@ -27,6 +27,14 @@ export function until(check, timeout = 30_000) {
   return vi.waitFor(check, { timeout, interval: 10 });
 }
 
+/** The cursor that a subscription to `query` would have at the position of `other`. For a back end. */
+export async function cursorAt(other, query) {
+  const subscription = await query.subscribe(() => {}, { initial: false });
+  await subscription.close();
+  const seal = /\.q[^.]+$/;
+  return other.replace(seal, subscription.cursor.match(seal)[0]);
+}
+
 /** Resolves to the error of a promise that must reject. */
 export function errorOf(promise) {
   return Promise.resolve(promise).then(
