@@ -7,13 +7,7 @@ import { encodeValue, packVisitor } from '@sojourn/serializer/internal';
 import { Down, PROTOCOL_VERSION, Up } from '@sojourn/serializer/protocol';
 import { describe, expect, test } from 'vitest';
 import { RedisProcess, startCluster } from '../../examples/cluster/redis.js';
-import {
-  errorOf,
-  owned,
-  scene,
-  scratchFolder,
-  until,
-} from '../../packages/server/test/support/scene.js';
+import { errorOf, scene, scratchFolder, until } from '../../packages/server/test/support/scene.js';
 import { openWire } from '../../packages/server/test/support/wire.js';
 import { root } from '../../scripts/workspace.js';
 import { shared } from '../cluster/support.js';
@@ -307,7 +301,11 @@ test("the release 2132b46 refuses today's folder by its version", async () => {
 });
 
 /** The released tests of what CHANGELOG.md says has changed. */
-const CHANGED = ['NOTHING YET'];
+const CHANGED = [
+  'updateKey takes a result or a mutation',
+  'an expression that changes the record',
+  'a changed object that is never set',
+];
 
 // Last, since it puts today's packages in the place of the release's.
 test.each([
@@ -321,9 +319,9 @@ test.each([
   "the client's tests and the examples of release %$ pass with today's packages",
   async (release, files, examples) => {
     for (const name of ['serializer', 'client', 'server']) {
-      const link = join(release.folder, 'node_modules/@sojourn', name);
-      rmSync(link);
-      symlinkSync(join(root, 'packages', name), link);
+      const dist = join('packages', name, 'dist');
+      rmSync(join(release.folder, dist), { recursive: true });
+      symlinkSync(join(root, dist), join(release.folder, dist));
     }
     const include = [
       ...files.map((name) => `packages/client/test/${name}.test.ts`),

@@ -2,7 +2,7 @@
 // biome-ignore-all lint/suspicious/noAssignInExpressions: the slips under test
 // biome-ignore-all lint/suspicious/useIterableCallbackReturn: the same
 // biome-ignore-all lint/complexity/noCommaOperator: the same
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { errorOf, scene, until } from '../../server/test/support/scene.js';
 
 const HOUR = 3_600_000;
