@@ -56,9 +56,9 @@ export const rules: Rules<
     write: closure(
       ({ key, before, after, expiresAt }: EntryChange<Message>, user: User<Claims>) => {
         if (after === undefined || expiresAt !== undefined || !isInRoom(key, user)) return false;
-        return before
-          ? changesOwnReactions(before, after, user.sub)
-          : isNewMessage(after, key, user);
+        return before === undefined
+          ? isNewMessage(after, key, user)
+          : changesOwnReactions(before, after, user.sub);
       },
       () => ({ isInRoom, isNewMessage, changesOwnReactions }),
     ),
@@ -73,6 +73,7 @@ export const rules: Rules<
       return (
         Array.isArray(members) &&
         Array.isArray(after) &&
+        after.every((name) => typeof name === 'string') &&
         members.includes(user.sub) &&
         members.every((name) => after.includes(name))
       );
@@ -81,6 +82,6 @@ export const rules: Rules<
   'chat.online': {
     read: () => true,
     write: ({ key, after }, user) =>
-      key.startsWith(`${user.sub}/`) && (after ?? user.sub) === user.sub,
+      key.startsWith(`${user.sub}/`) && (after === undefined || after === user.sub),
   },
 };

@@ -1,7 +1,10 @@
 import { existsSync, readFileSync, symlinkSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
+import { runInThisContext } from 'node:vm';
 import { createServer } from '@sojourn/server';
 import { expect, onTestFinished, test } from 'vitest';
+import { errorOf } from '../../packages/server/test/support/scene.js';
+import { ruledScene } from '../../packages/server/test/support/users.js';
 import { root, TSC } from '../../scripts/workspace.js';
 import { exec, scratch, writeFiles } from '../support.js';
 import { anchors, relativeLinks, typeScriptBlocks } from './markdown.js';
@@ -75,4 +78,18 @@ test.each(pages)('the links of %s lead somewhere', (page) => {
     return anchor !== undefined && target.endsWith('.md') && !anchors(target).includes(anchor);
   });
   expect(broken).toEqual([]);
+});
+
+test('the rules that auth.md teaches refuse what is no todo', async () => {
+  const [, source] =
+    /```js\n(.*?)```/s.exec(readFileSync(join(root, 'docs/auth.md'), 'utf8')) ?? [];
+  const { signIn } = await ruledScene(
+    runInThisContext(`(${source.replace(/^export default|;\s*$/g, '')})`),
+  );
+  const [ada, bob] = [(await signIn('ada')).map('todos'), (await signIn('bob')).map('todos')];
+  await ada.set('mine', { owner: 'ada', text: 'Tea' });
+  for (const value of [null, 0, '', { owner: 'ada' }, { owner: 'bob', text: 'Tea' }])
+    expect((await errorOf(ada.set('other', value))).code).toBe('FORBIDDEN');
+  expect((await errorOf(bob.set('mine', { owner: 'bob', text: 'Tea' }))).code).toBe('FORBIDDEN');
+  expect(await ada.delete('mine')).toBe(true);
 });

@@ -12,7 +12,7 @@ import { exec } from '../support.js';
 import { typeScriptBlocks } from './markdown.js';
 
 const CALLS = /^(applyToKey|updateKey|applyTo|update)$/;
-const STAGES = /^(filter|map|flatMap|sort|sum|average|min|max|groupBy|reduce)$/;
+const STAGES = /^(filter|map|flatMap|sort|sum|average|min|max|group|groupBy|reduce)$/;
 /** Declares whatever a function asks for. */
 const ANY_CAPTURES = new Proxy(
   {},

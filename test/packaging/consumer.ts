@@ -169,4 +169,24 @@ export function testConsumer(folder: string, names: Names) {
     expect(inputs).toContain('@sojourn/client/');
     expect(inputs).not.toMatch(/node_modules\/ws\/|node\.bundle/);
   });
+
+  test('a page bundles msgpackr only if it serializes a closure', async () => {
+    const hasMsgpackr = async (name: string) => {
+      const { metafile } = await build({
+        stdin: { contents: `export { ${name} } from '${names.client}'`, resolveDir: folder },
+        bundle: true,
+        format: 'esm',
+        write: false,
+        metafile: true,
+      });
+      const inputs = Object.values(metafile.outputs).flatMap((output) =>
+        Object.keys(output.inputs),
+      );
+      return inputs.some((input) => input.includes('msgpackr'));
+    };
+    expect([await hasMsgpackr('connect, closure'), await hasMsgpackr('serialize')]).toEqual([
+      false,
+      true,
+    ]);
+  });
 }

@@ -63,6 +63,9 @@ test('a changed page cannot forge an author or a reaction, or get into a private
     messages.delete(key),
     rooms.set('~plans', ['grace', 'eve']),
     eve.db.map('chat.online').set('eve/1', 'grace'),
+    eve.db.map('chat.online').set('eve/1', null),
+    rooms.set('~own', ['eve', null]),
+    messages.set('general/1', null),
   ];
   for (const { code } of await Promise.all(forgeries.map(errorOf))) expect(code).toBe('FORBIDDEN');
   expect((await messages.get(key)).reactions.get('👍').sort()).toEqual(['eve', 'grace']);

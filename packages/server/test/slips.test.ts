@@ -116,6 +116,18 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
     }
   });
 
+  test('a slip at a later entry of a bulk change also undoes the entries before it', async () => {
+    const { map } = await scene({ interpreter });
+    const entries = [3, 2, 1].map((n, at) => [`k${at}`, { n }]);
+    await map.setMany(entries);
+    const error = await errorOf(
+      map.query().updateEach((u) => (u.n > 1 ? { ...u, big: true } : null)),
+    );
+    expect([error.code, error.progress.changed]).toEqual(['INVALID_ARGUMENT', 0]);
+    expect(error.message).toContain('k2');
+    expect(await map.query().entries()).toEqual(entries);
+  });
+
   test('an updater that only resembles a slip works', async () => {
     const { map } = await scene({ interpreter });
     const { name: _, ...nameless } = user();

@@ -11,7 +11,8 @@ await createServer({
   rules: {
     todos: {
       read: (todo, key, user) => todo.owner === user.sub && key.startsWith(user.sub),
-      write: ({ before, after }, user) => [before, after].every((t) => !t || t.owner === user.sub),
+      write: ({ before, after }, user) =>
+        [before, after].every((t) => t === undefined || t.owner === user.sub),
     },
     'rooms/*': { read: () => true },
   },

@@ -6,7 +6,7 @@ export const FORMAT_VERSION = 1;
 
 /**
  * Captures with the records of version 2 begin with this byte, and whatever holds them has this
- * version too. All else is written as version 1, which every release reads.
+ * version too. All else is written as version 1, so that its bytes and hashes stay the same.
  */
 export const EXTENDED_VERSION = 2;
 

@@ -111,7 +111,7 @@ export class Batch {
     return this.parts.map(({ map, writes, changesHead, indexChanges }) => {
       const from = map.head;
       const own = receipts.get(map) ?? NO_RECEIPTS;
-      // A new revision is what stops a released server from running a call that has a receipt here.
+      // Another server may be running a call that gets its receipt here. A new revision fails its commit.
       const isFence = isShared && own.length > 0 && from.revision > 0;
       if (!changesHead && !isFence)
         return { map: map.name, from, commit: undefined, receipts: own };

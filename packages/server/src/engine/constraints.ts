@@ -1,4 +1,5 @@
-// Whether a call's changes may be made: access rules, unique indexes, index functions, and the limits on maps and on users.
+// Whether a call's changes may be made: access rules, unique indexes, index functions, and the limits
+// on maps and on users.
 import type { SojournError } from '@sojourn/serializer';
 import { invariant } from '../invariant.js';
 import { atOnce, Pacer, paced, type Steps } from '../pacing.js';

@@ -1,9 +1,9 @@
 // What a caller can ask of the engine.
 import type { SojournError } from '@sojourn/serializer';
+import type { MapsArgument } from '@sojourn/serializer/protocol';
 import type { CheckedVisitor } from '../code/registry.js';
 import type { Index } from '../indexes/catalog.js';
 import { unreachable } from '../invariant.js';
-import type { MapsArgument } from '../sandbox/jobs.js';
 import type { Stage } from '../sandbox/stages.js';
 import type { TtlWindow } from '../sandbox/transaction-writes.js';
 import type { Entry, Snapshot } from '../store/store.js';

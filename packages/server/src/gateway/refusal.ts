@@ -3,7 +3,8 @@ import { SojournError } from '@sojourn/serializer';
 /**
  * - `wrong`: it is no token of this server's, and may be a guess.
  * - `expired`: it was one.
- * - `unverified`: it is not valid yet, or the keys that could tell are out of reach, so it is worth showing again.
+ * - `unverified`: it is not valid yet, or the keys that could tell are out of reach, so it is worth
+ *   showing again.
  */
 type Fault = 'wrong' | 'expired' | 'unverified';
 

@@ -1,15 +1,10 @@
 // Runs a call's visitors to the outcome that the sandbox would give, or gives up with no effect.
+import type { MapsArgument } from '@sojourn/serializer/protocol';
 import type { CheckedVisitor } from '../code/registry.js';
 import type { Limits } from '../limits.js';
 import { Ambient, current } from '../sandbox/guest/ambient.js';
 import { describeThrown } from '../sandbox/guest/format.js';
-import {
-  type Failure,
-  type MapsArgument,
-  MISSING_KEY,
-  newSeed,
-  STEP_WRITE_BYTES,
-} from '../sandbox/jobs.js';
+import { type Failure, MISSING_KEY, newSeed, STEP_WRITE_BYTES } from '../sandbox/jobs.js';
 import { chainStage } from '../sandbox/pipeline/chain.js';
 import type { Push } from '../sandbox/pipeline/evaluator.js';
 import type { Stage } from '../sandbox/stages.js';
@@ -110,6 +105,9 @@ function call(visitor: CheckedVisitor, visit: Lambda, args: readonly unknown[]):
   return visit.call(args);
 }
 
+/** It ends a run as any surprise does, and the sandbox then words the refusal. */
+const SLIP = new TypeError('The result of the updater may not replace the value.');
+
 function callUpdater(
   visitor: CheckedVisitor,
   visit: Lambda,
@@ -121,9 +119,10 @@ function callUpdater(
   if (returned === undefined || returned === before.value || !isObject(before.value))
     return returned;
   const hasChanged = (): boolean => mutations.count !== mutationsBefore && before.hasChanged();
-  // The fields that were not decoded would count as absent. The sandbox words each refusal.
+  // The fields that were not decoded would count as absent.
   if (before.isPartial && hasChanged()) giveUp('operation');
-  return slipOf(visitor.code, before.value, returned, hasChanged) ? giveUp('operation') : returned;
+  if (slipOf(visitor.code, before.value, returned, hasChanged)) throw SLIP;
+  return returned;
 }
 
 export function applyToKey(
@@ -184,7 +183,7 @@ export interface EachChange {
   readonly updater: CheckedVisitor | null;
 }
 
-/** Each entry has a budget of its own. It stops before one that fails, unless that is the first. */
+/** Each entry has a budget of its own. It stops before one that fails, unless that is the first or a slip. */
 export function changeEach(
   { keys, stages, updater }: EachChange,
   entries: readonly (Entry | undefined)[],
@@ -218,7 +217,7 @@ export function changeEach(
       }
       if (matches) writes.push({ map: 0, key, value, ttlMs: 0, expiresAt: entry.expiresAt });
     } catch (thrown) {
-      if (done === 0) throw thrown;
+      if (done === 0 || thrown === SLIP) throw thrown;
       break;
     }
     steps += RUN_STEPS - stepsLeft();

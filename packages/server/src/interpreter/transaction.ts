@@ -1,8 +1,9 @@
 // A transaction's maps, as an interpreted function sees them.
+
+import type { MapsArgument } from '@sojourn/serializer/protocol';
 import { checkKey } from '@sojourn/serializer/protocol';
 import { inRange } from '../ordering/key-range.js';
 import { current } from '../sandbox/guest/ambient.js';
-import type { MapsArgument } from '../sandbox/jobs.js';
 import { type Place, type ReadRange, readRange, visitRange } from '../sandbox/transaction-range.js';
 import {
   type Expiry,

@@ -89,8 +89,6 @@ export const MISSING_KEY: Pick<Failure, 'code' | 'message'> = {
   message: 'The key is missing. Pass { initial } to updateKey to start from a value.',
 };
 
-export type { MapsArgument };
-
 export interface Updater<V = VisitorRef> extends UpdaterTraits {
   readonly visitor: V;
 }

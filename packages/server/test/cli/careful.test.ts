@@ -66,6 +66,8 @@ test('an import overwrites an entry only if it is told to', async () => {
     1,
     expect.stringMatching(/line 2.*"1" already.*--merge.*--replace/),
   ]);
+  const longer = await load(file('year.csv', `total\n${'7\n'.repeat(12)}`));
+  expect([longer.code, longer.stderr]).toEqual([1, expect.stringContaining('"1" already')]);
   expect(await totals()).toEqual([900, 1_000_000, 5]);
   await load(february, '--merge');
   expect(await totals()).toEqual([7, 1_000_000, 5]);
@@ -105,7 +107,7 @@ test('a row that would break a unique index is named, and nothing is imported', 
 test('a number is never rounded unasked, and no encoding is guessed', async () => {
   const dryRun = (name, content, ...flags) =>
     run(['import', 'm', file(name, content), '--key-by-row', '--dry-run', ...flags]);
-  const valueOf = async (...args) => (await dryRun(...args)).json()[0].value.x;
+  const storedFrom = async (...args) => (await dryRun(...args)).json()[0].value.x;
   const long = '12345678901234567.89';
   expect((await dryRun('n.json', `[{"x":${long}}]`)).stderr).toMatch(
     /line 1: .*more digits.*--round/,
@@ -113,17 +115,17 @@ test('a number is never rounded unasked, and no encoding is guessed', async () =
   expect((await dryRun('n.csv', `x\n${long}`, '--type', 'x=number')).stderr).toContain(
     'more digits',
   );
-  expect(await valueOf('n.csv', `x\n${long}`)).toBe(long);
-  expect(await valueOf('n.json', `[{"x":${long}}]`, '--round')).toBe(Number(long));
-  expect(await valueOf('n.json', '[{"x":0.10000000000000001}]')).toBe(0.1);
+  expect(await storedFrom('n.csv', `x\n${long}`)).toBe(long);
+  expect(await storedFrom('n.json', `[{"x":${long}}]`, '--round')).toBe(Number(long));
+  expect(await storedFrom('n.json', '[{"x":0.10000000000000001}]')).toBe(0.1);
 
   const polish = Buffer.from('x\n\xa3\xf3d\x9f\n', 'latin1');
   for (const bytes of [polish, Buffer.from('x\nŁódź\n', 'utf16le')]) {
     const { code, stderr } = await dryRun('t.csv', bytes);
     expect([code, stderr]).toEqual([2, expect.stringContaining('--encoding')]);
   }
-  expect(await valueOf('t.csv', polish, '--encoding', 'windows-1250')).toBe('Łódź');
-  expect(await valueOf('t.csv', Buffer.from('\ufeffx\nŁódź\n', 'utf16le'))).toBe('Łódź');
+  expect(await storedFrom('t.csv', polish, '--encoding', 'windows-1250')).toBe('Łódź');
+  expect(await storedFrom('t.csv', Buffer.from('\ufeffx\nŁódź\n', 'utf16le'))).toBe('Łódź');
 });
 
 test('a query refuses slips, takes dates, and runs its stages in order', async () => {

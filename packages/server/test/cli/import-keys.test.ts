@@ -74,9 +74,11 @@ test('points out a last row that may be a footer', async () => {
   expect(notes).toEqual([expect.stringContaining('line 3: "Total" may start a footer')]);
 });
 
-test('points out a header that may be a record', async () => {
-  const { notes } = await read('Ada,1815\nAlan,?\n', BY_ROW);
-  expect(notes).toEqual([expect.stringMatching(/Line 1 is taken for the header.*"1815"/)]);
+test('takes a header that may be a record only if it is told to, or if it names periods', async () => {
+  const content = 'Ada,1815\nAlan,?\n';
+  await expect(read(content, BY_ROW)).rejects.toThrow(/line 1: .*"1815".*--header-line 1/);
+  expect((await read(content, { ...BY_ROW, headerLine: 1 })).notes).toEqual([]);
+  expect((await read('land,2023,2024\nChad,x,y\n', BY_ROW)).notes).toEqual([]);
 });
 
 test.each([[['symbol']], [['nothing']], [undefined]])(

@@ -8,7 +8,8 @@ export const ADMIN = 'the token of the back end';
 
 export const OWNER_RULES = {
   read: (todo, _key, user) => todo.owner === user.sub,
-  write: ({ before, after }, user) => [before, after].every((t) => !t || t.owner === user.sub),
+  write: ({ before, after }, user) =>
+    [before, after].every((t) => t === undefined || t.owner === user.sub),
 };
 
 export function tokenFor(sub, claims = {}, secret = SECRET) {

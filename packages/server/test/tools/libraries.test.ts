@@ -145,14 +145,12 @@ describe('on a server with popular libraries', () => {
     expect((await products.get('tea')).stock).toBe(0);
   });
 
-  test('an export can be the visitor, and an instance is stored as it is from a client', async () => {
+  test('an export can be the visitor, and an instance is returned as its text', async () => {
     const values = site.map().with(all);
-    await values.setMany([
-      ['net', 5],
-      ['direct', [price, new shop.SoldOut('a').sku]],
-    ]);
+    await values.set('net', 5);
     expect(await values.applyToKey('net', gross)).toBe('6.00');
-    expect(await values.applyToKey('net', () => [price, 'a'])).toEqual(await values.get('direct'));
+    expect(await values.applyToKey('net', () => [price, 'a'])).toEqual([price.toJSON(), 'a']);
+    expect((await errorOf(values.set('price', price))).code).toBe('UNSERIALIZABLE');
   });
 
   test("an error of a library's class is the cause as that class", async () => {
@@ -209,7 +207,7 @@ describe('on a server with popular libraries', () => {
     () => Object.assign(addDays, { note: 1 }),
     () => Object.assign(addDays.prototype, { note: 1 }),
     () => Object.assign(Decimal.prototype, { plus: null }),
-    () => TAX.exempt.push('tea'),
+    () => TAX.exempt.push('tea') > 0,
     () => Object.assign(Product.shape, { name: null }),
     () => Object.assign(z.core.globalConfig, { note: 1 }),
     () => _.attempt.constructor('return this'),

@@ -35,7 +35,7 @@ export async function* encodeBackup(
     hash.update(bytes);
     return bytes;
   };
-  // One with no index stays at version 1, which every release can restore.
+  // A backup has the lowest version that can hold it, which with no index is 1.
   let header: Buffer | undefined;
   const start = (version: number): Buffer[] => {
     if (header !== undefined) return [];

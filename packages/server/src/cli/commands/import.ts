@@ -1,4 +1,4 @@
-import type { Client } from '@sojourn/client';
+import type { Client, SojournMap } from '@sojourn/client';
 import { inCalls, putEntries } from '@sojourn/client/internal';
 import { encodeValue, WIDEST_LIMITS } from '@sojourn/serializer/internal';
 import type { WireEntry } from '@sojourn/serializer/protocol';
@@ -21,6 +21,8 @@ import { counted } from '../units.js';
 type ImportOptions = ClientOptions &
   PlanOptions & { dryRun?: boolean; merge?: boolean; replace?: boolean };
 
+const MAX_ROW_DIGITS = 10;
+
 async function* rows(all: AsyncIterable<Entry[]>): AsyncGenerator<Omit<Entry, 'line'>> {
   for await (const entries of all) for (const { key, value } of entries) yield { key, value };
 }
@@ -34,13 +36,26 @@ function placeOf(file: InputFile, entries: readonly Entry[]): string {
   return `${file.name}, ${first === last ? `line ${first}` : `lines ${first} to ${last}`}`;
 }
 
+/** Row keys are padded to the file's last, so those of a longer file would double the rows, not replace them. */
+async function refuseEarlierRows(target: SojournMap<unknown>): Promise<void> {
+  const firstKeys = Array.from({ length: MAX_ROW_DIGITS }, (_, zeros) => `${'0'.repeat(zeros)}1`);
+  const taken = await Promise.all(firstKeys.map((key) => target.has(key)));
+  const key = firstKeys[taken.indexOf(true)];
+  if (key !== undefined) throw new CommandError(takenKey(target.name, key), Exit.Failed);
+}
+
+function takenKey(map: string, key: string): string {
+  const wayOut = '--merge writes over such keys, and --replace clears the map first.';
+  return `The map ${quote(map)} has the key ${quote(key)} already. ${wayOut}`;
+}
+
 /** Throws if the import would overwrite an entry unasked, or if the server would refuse one. */
 async function rehearse(
   db: Client,
   map: string,
   file: InputFile,
   { batches }: ImportPlan,
-  { merge, replace = false }: ImportOptions,
+  { merge, replace = false, keyByRow }: ImportOptions,
 ): Promise<void> {
   const target = db.map(map);
   const rehearsal = await Rehearsal.begin(db, map, { definitions: [], replaces: replace });
@@ -51,18 +66,13 @@ async function rehearse(
       new CommandError(`${placeOf(file, entries.slice(at, at + 1))}: ${reason}`, Exit.Failed);
     const taken = mayOverwrite ? await Promise.all(entries.map(({ key }) => target.has(key))) : [];
     const at = taken.indexOf(true);
-    if (at !== -1) {
-      const cause = `The map ${quote(map)} has the key ${quote((entries[at] as Entry).key)} already.`;
-      throw refusal(
-        at,
-        `${cause} --merge writes over such keys, and --replace clears the map first.`,
-      );
-    }
+    if (at !== -1) throw refusal(at, takenKey(map, (entries[at] as Entry).key));
     const obstacle = await rehearsal?.add(encoded(entries)).catch((cause) => {
       throw new CommandError(`That is in ${placeOf(file, entries)}.`, undefined, { cause });
     });
     if (obstacle) throw refusal(obstacle.at, obstacle.reason);
   }
+  if (mayOverwrite && keyByRow) await refuseEarlierRows(target);
 }
 
 /** Resolves to the number of entries. Each call is atomic and they go one by one, so a failure has a true count. */

@@ -1,5 +1,5 @@
 import { quote } from '../../escape.js';
-import { CommandError } from '../failure.js';
+import { CommandError, LineError } from '../failure.js';
 import { counted } from '../units.js';
 import { ColumnTypes, type TypeOptions } from './column-types.js';
 import { findLayout, type LayoutOptions } from './csv-layout.js';
@@ -10,6 +10,19 @@ import type { RecordSource } from './record.js';
 export type CsvOptions = LayoutOptions & TypeOptions;
 
 const VALUE_LIKE = /^-?\d[\d.,:/-]*$/;
+const PERIOD = /^((19|20)\d\d(-\d\d){0,2}|\d\d?\/\d\d?\/\d{2,4})$/;
+
+/** Several years or dates are taken for the names of a table's periods, as in `country,2023,2024`. */
+function refuseRecordAsHeader(columns: readonly string[], line: number): void {
+  const values = columns.filter((column) => VALUE_LIKE.test(column));
+  if (values.length === 0 || (values.length > 1 && values.every((name) => PERIOD.test(name))))
+    return;
+  throw new LineError(
+    line,
+    `this could be a record and not the header, since it holds ${quote(values[0] as string)}. ` +
+      `Add a line of names above it or, if it is the header, give --header-line ${line}.`,
+  );
+}
 
 /** `start` is the first part of `text`. `tell` hears each thing that is assumed. */
 export async function csvSource(
@@ -31,11 +44,7 @@ export async function csvSource(
       tell(`The header is on line ${headerLine}. Left out above it: ${title} of text.`);
     }
     // With no key to name a column, nothing else shows that the file has a header at all.
-    const value = columns.find((column) => VALUE_LIKE.test(column));
-    if (keyFields.length === 0 && value !== undefined) {
-      const doubt = `Line ${headerLine} is taken for the header, though it holds ${quote(value)}`;
-      tell(`${doubt}. If it is a record, add a line of names above it.`);
-    }
+    if (keyFields.length === 0) refuseRecordAsHeader(columns, headerLine);
   }
   return {
     keyFields,

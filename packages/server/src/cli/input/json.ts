@@ -39,7 +39,8 @@ export function setField(record: Record<string, unknown>, name: string, value: u
 
 /**
  * Parses JSON, with comments and trailing commas. A whole number too large for a double becomes a
- * `bigint`, and another that would lose digits is refused unless it `rounds`. Errors have a line, and never repeat a value, which may be a secret.
+ * `bigint`, and another that would lose digits is refused unless it `rounds`. Errors have a line,
+ * and never repeat a value, which may be a secret.
  */
 export function parseJson(text: string, firstLine = 1, rounds = false): unknown {
   const result: unknown[] = [];

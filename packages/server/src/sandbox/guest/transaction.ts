@@ -1,5 +1,6 @@
+import type { MapsArgument } from '@sojourn/serializer/protocol';
 import { SojournError } from '@sojourn/serializer/runtime';
-import type { MapsArgument, SandboxCall } from '../jobs.js';
+import type { SandboxCall } from '../jobs.js';
 import { TRANSACTION_WAY_OUT, type TransactionWrite } from '../transaction-writes.js';
 import { UnsavedChanges } from '../unsaved.js';
 import type { KnownEntries } from './known-entries.js';

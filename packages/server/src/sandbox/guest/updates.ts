@@ -26,7 +26,10 @@ export function buildUpdate(updater: Updater): (start: Uint8Array, key: string) 
   };
 }
 
-/** Stops before an entry that fails, so that the next step fails there with all before it stored. */
+/**
+ * Stops before an entry that fails, so that the next step fails there with all before it stored. A slip
+ * is a fault of the updater and not of one entry, so it fails the whole step.
+ */
 export function changeEach(
   { slots, stages, updater }: Extract<SandboxCall, { kind: 'changeEach' }>,
   known: KnownEntries,
@@ -52,7 +55,8 @@ export function changeEach(
         bytes += value?.length ?? 0;
       }
     } catch (thrown) {
-      if (done === 0) throw thrown;
+      const isSlip = thrown instanceof SojournError && thrown.code === 'INVALID_ARGUMENT';
+      if (done === 0 || isSlip) throw thrown;
       break;
     }
     done++;

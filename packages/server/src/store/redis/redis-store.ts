@@ -202,7 +202,7 @@ class RedisStore implements Store {
     const names = this.#registry.names();
     await orStoreError(this.#trimmer.trim(now, await names.catch(() => [])));
     await orStoreError(names);
-    // Puts the id and the secret back if Redis lost them, so that servers that start later agree with this one.
+    // Puts the id and the secret back if Redis lost them, so that servers that start later get the same.
     await orStoreError(identify(this.#router, storeKeyspace(this.#prefix), this));
   }
 
