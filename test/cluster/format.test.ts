@@ -50,9 +50,10 @@ test('format 1 is what is written', async () => {
   const redis = new Redis(url, { protocol: 2 });
   onTestFinished(() => redis.disconnect());
   await redis.set('sojourn:{store}:format', '1 the-id');
+  await redis.set('sojourn:{store}:secret', 'the-secret');
   await writeHistory(await open(url));
   const keys = (await redis.keysBuffer('*')).sort(Buffer.compare);
   const commands = (await Promise.all(keys.map((key) => commandsFor(redis, key)))).flat();
   const written = commands.map(([command, ...args]) => [command, ...args.map(escaped)]);
-  expect(written).toEqual(fixture);
+  expect(written).toEqual([...fixture, ['set', 'sojourn:{store}:secret', 'the-secret']]);
 });

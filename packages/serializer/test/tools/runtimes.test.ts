@@ -90,11 +90,11 @@ test('the check neither pauses a debugger nor detaches it', async () => {
 });
 
 // The minifier gives the letter that `RATE` has in its module to one of these in the chunk. The
-// variables of `first.js` take the few letters that the chunk needs for its imports.
+// variables before it take the letters that the chunk keeps for webpack's own.
 const BONUSES = Array.from({ length: 12 }, (_, at) => `bonus${at}`);
 const LAZY_CHUNK = {
-  'first.js': `let [a, b, c, d] = process.argv; globalThis.first = () => [a++, b++, c++, d++];`,
-  'main.js': `import './first.js'; import { RATE, taxed } from './shared.js'; globalThis.kept = [RATE, taxed];
+  'shared.js': `let [a, b, c] = process.argv; globalThis.first = () => [a++, b++, c++]; ${SHARED}`,
+  'main.js': `import { RATE, taxed } from './shared.js'; globalThis.kept = [RATE, taxed];
     import('./page.js').then(({ run }) => console.log(JSON.stringify(run(...Array(12).fill(5)))));`,
   'page.js': `import { attempt } from './attempt.js'; import { RATE, taxed } from './shared.js';
     export const run = (${BONUSES}) => attempt((n) => taxed(n), () => ({ taxed, RATE, ${BONUSES} }));`,

@@ -136,8 +136,8 @@ describe('createIndex', () => {
     const { map } = await scene();
     const lower = (text) => text.toLowerCase();
     const field = 'email';
-    await map.createIndex('a', (u) => u.email?.toLowerCase(), { unique: true });
-    await map.createIndex('a', ({ email: e }) => e?.toLowerCase(), { unique: true });
+    await map.createIndex('a', (u) => u.email.toLowerCase(), { unique: true });
+    await map.createIndex('a', ({ email: e }) => e.toLowerCase(), { unique: true });
     await map.with({ lower, field }).createIndex('a', (row) => lower(row[field]), { unique: true });
     await map.createIndex('b', (u) => {
       for (const x of u.list) if (/a/.test(x)) return x;
@@ -147,7 +147,7 @@ describe('createIndex', () => {
     });
     const others = [
       map.createIndex('a', (u) => u.email.toUpperCase(), { unique: true }),
-      map.createIndex('a', (u) => u.email?.toLowerCase()),
+      map.createIndex('a', (u) => u.email.toLowerCase()),
       map.createIndex('b', (v) => {
         for (const y of v.list) if (/b/.test(y)) return y;
       }),
@@ -157,7 +157,7 @@ describe('createIndex', () => {
     for (const error of await Promise.all(others.map(errorOf)))
       expect(error.code).toBe('INVALID_ARGUMENT');
     expect(await map.indexes()).toEqual([
-      { name: 'a', source: 'u => u.email?.toLowerCase()', unique: true, multi: false, ready: true },
+      { name: 'a', source: 'u => u.email.toLowerCase()', unique: true, multi: false, ready: true },
       expect.objectContaining({ name: 'b', unique: false }),
     ]);
     expect([await map.dropIndex('a'), await map.dropIndex('a')]).toEqual([true, false]);
