@@ -1,5 +1,8 @@
 import { configDefaults, defineConfig } from 'vitest/config';
 
+// A visitor runs in its client's zone and language, so the tests must not take those of the machine.
+Object.assign(process.env, { TZ: 'UTC', LC_ALL: 'C' });
+
 /** These are heavy on the disk. `npm run test:storage` runs them, and `npm test` stays short. */
 export const STORAGE_TESTS = [
   'packages/server/test/large-work.test.ts',
