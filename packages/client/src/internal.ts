@@ -1,4 +1,4 @@
-// For the backup and import commands of @sojourn/server, which move values without decoding them.
+// For the commands of @sojourn/server. Those for backups and imports move values without decoding them.
 import type { Packed } from '@sojourn/serializer/internal';
 import { Down, type Trial, Up, type WireEntry } from '@sojourn/serializer/protocol';
 import { BulkWrite, inBatches } from './calls/bulk-write.js';
@@ -10,6 +10,8 @@ import { type Client, requestsOf } from './client.js';
 import { buildIndex, type IndexOptions } from './indexes.js';
 
 /** The definitions of indexes come before all entries. */
+export { blankAmong } from './query-plan.js';
+
 export interface DumpPage {
   map: string;
   entries: WireEntry[];

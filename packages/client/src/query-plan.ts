@@ -18,7 +18,7 @@ export interface Plan {
   readonly range: WireRange;
   readonly stages: Stage<Packed>[];
   readonly signals: readonly AbortSignal[];
-  /** An option that was given and selects everything, as in "gte is undefined". */
+  /** As in "gte is undefined". A bulk change refuses it. */
   readonly blank: string | undefined;
 }
 
@@ -52,12 +52,18 @@ const INDEX_RULES = {
   signal: SIGNAL,
 };
 
-function blankAmong(options: QueryOptions | IndexQueryOptions | undefined): string | undefined {
+/** An option that selects everything, as an unset variable makes one. */
+export function blankAmong(
+  options: QueryOptions | IndexQueryOptions | undefined,
+): string | undefined {
   const given: Partial<Record<string, unknown>> = { ...options };
   const missing = ['gte', 'lt', 'index'].find((name) => name in given && given[name] === undefined);
   if (missing) return `${missing} is undefined`;
   if (given.prefix === '') return 'prefix is empty';
-  return Array.isArray(given.equals) && given.equals.length === 0 ? 'equals is empty' : undefined;
+  const isEmpty = (bound: unknown): boolean => Array.isArray(bound) && bound.length === 0;
+  if (isEmpty(given.equals)) return 'equals is empty';
+  const isOnlyBound = ['prefix', 'equals', 'lt'].every((name) => given[name] === undefined);
+  return isOnlyBound && (given.gte === '' || isEmpty(given.gte)) ? 'gte is empty' : undefined;
 }
 
 /** Taken as left out, it would give every entry to a caller who asked for a few. */

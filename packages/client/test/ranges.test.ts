@@ -29,6 +29,7 @@ test('an option that selects everything by accident is refused', async () => {
     expect(await call).toContain('option prefix');
   for (const options of [
     { prefix: '' },
+    { gte: '' },
     { gte: undefined },
     { gte: 'a', lt: undefined },
     { index: undefined },

@@ -90,7 +90,11 @@ test('clients of two zones share no live query, and no index or stored closure f
 test('a function that depends on the zone is not stored from another zone', async () => {
   moveTo('America/New_York');
   const { map } = await scene();
+  const hourOf = closure((date) => date.getHours());
+  const own = map.with({ hourOf });
   for (const store of [
+    () => own.update((m) => m.set('k', { hourOf })),
+    () => own.updateKey('k', () => ({ hourOf }), { initial: {} }),
     () => map.createIndex('byMonth', (o) => o.at.getMonth()),
     () => map.createIndex('byDay', (o) => o.at.toLocaleDateString('sv')),
     () => map.set('k', { isNew: closure((o) => o.at >= new Date(2026, 1, 1)) }),
@@ -123,6 +127,7 @@ test("a visitor formats and compares in its client's language", async () => {
     for (const visitor of [
       (o) => o.names.toSorted((a, b) => a.localeCompare(b)),
       (o) => [o.n.toLocaleString(), o.at.toLocaleDateString(), new Intl.NumberFormat().format(o.n)],
+      (o) => [o.at.toLocaleString('default', { month: 'long' }), o.n.toLocaleString([]), 'ä'.localeCompare('z', [])],
     ]) results.push([await map.applyToKey('o', visitor), visitor(await map.get('o'))]);
     console.log(JSON.stringify(results));
     await db.close();`;

@@ -1,3 +1,6 @@
+// biome-ignore-all lint/suspicious/noAssignInExpressions: the slips under test
+// biome-ignore-all lint/suspicious/useIterableCallbackReturn: the same
+// biome-ignore-all lint/correctness/noUnusedVariables: the same
 import Decimal from 'decimal.js';
 import { describe, expect, test } from 'vitest';
 import { errorOf, scene } from './support/scene.js';
@@ -13,6 +16,51 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
       [user(), (u) => u.tags.filter((tag) => tag !== 'a'), 'replace a record'],
       [user(), () => new Date(0), 'replace a record'],
       [[1, 2], (list) => list.length, 'replace an array'],
+      [[{ id: 1 }], (list) => list.find(({ id }) => id === 1), 'replace an array'],
+      [
+        user(),
+        (u) => {
+          if (u.n < 30) return { ok: false };
+          u.n -= 30;
+        },
+        'changed its object',
+      ],
+      [
+        user(),
+        (u) => {
+          u.n = 1;
+          return { ok: true };
+        },
+        'changed its object',
+      ],
+      [
+        user(),
+        (u) => {
+          const { name: _, ...safe } = u;
+          u.n++;
+          return { ok: true, safe };
+        },
+        'changed its object',
+      ],
+      [5, (n) => (n > 0 ? n-- : 0), 'would be lost'],
+      [5, (n) => Math.min(n++, 10), 'would be lost'],
+      [[1], (list) => list.map((n) => n++), 'would be lost'],
+      [
+        [1],
+        (list) => {
+          list.forEach((n) => {
+            n++;
+          });
+        },
+        'would be lost',
+      ],
+      [
+        [1],
+        (list) => {
+          for (let n of list) n *= 2;
+        },
+        'would be lost',
+      ],
       [
         user(),
         (u) => {
@@ -93,7 +141,6 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
       [
         user(),
         (u) => {
-          // biome-ignore lint/correctness/noUnusedVariables: it is the slip
           let { n } = u;
           n++;
         },
@@ -193,6 +240,29 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
       [new Date(5), (date) => date.getTime(), 5],
       [1, (n) => ({ n }), { n: 1 }],
       [1, (n) => ++n, 2],
+      [1, (n) => [n++, n++], [1, 2]],
+      [1, (n) => ['a', 'b'].map(() => n++), [1, 2]],
+      [
+        [1],
+        (list) =>
+          list.map((n) => {
+            n *= 2;
+            return n;
+          }),
+        [2],
+      ],
+      [
+        [' a'],
+        (list) => {
+          const all = [];
+          for (let text of list) {
+            text = text.trim();
+            all.push(text);
+          }
+          return all;
+        },
+        ['a'],
+      ],
       [
         1,
         (n) => {
@@ -225,6 +295,10 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
           found.push(v);
         }),
       () => own.applyToKey('a', (v) => found.push(v)),
+      () =>
+        own.applyToKey('a', (v) => {
+          Object.assign(stats, { v });
+        }),
       () =>
         own.applyToKey('a', (v) => {
           note(v);
@@ -276,6 +350,50 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
         return holder;
       }),
     ).toEqual({ found: [1] });
+  });
+
+  test('a reducer that assigns to its result in place of returning it is refused', async () => {
+    const { map } = await scene({ interpreter });
+    await map.set('k', 1);
+    const all = map.query();
+    for (const result of [
+      all.reduce((n) => n++, 0),
+      all.reduce((sum, v) => {
+        sum += v;
+      }, 0),
+      all.groupBy(
+        (v) => v,
+        (n) => n++,
+        0,
+      ),
+      all
+        .group(
+          (v) => v,
+          (n) => n++,
+          0,
+        )
+        .toArray(),
+    ])
+      expect((await errorOf(result)).message).toContain('would be lost');
+    expect(await all.reduce((sum, v) => (sum += v), 1)).toBe(2);
+  });
+
+  test('a transaction may change an object, and back out before it writes', async () => {
+    const { map } = await scene({ interpreter });
+    await map.set('k', { cents: 100 });
+    const withdraw = (m) => {
+      const account = m.get('k');
+      account.cents -= 70;
+      if (account.cents < 0) return false;
+      m.set('k', account);
+      return true;
+    };
+    expect([await map.update(withdraw), await map.update(withdraw)]).toEqual([true, false]);
+    const forgetful = map.update((m) => {
+      m.get('k').cents = 0;
+    });
+    expect((await errorOf(forgetful)).message).toContain('did not store it');
+    expect(await map.get('k')).toEqual({ cents: 30 });
   });
 
   test('a transaction that changes an object and does not store it writes nothing', async () => {

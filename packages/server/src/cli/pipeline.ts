@@ -11,7 +11,8 @@ import { CommandError } from './failure.js';
 import { Functions, type VisitorOptions } from './functions.js';
 
 export type StageFlag =
-  | { name: 'filter' | 'map' | 'flat-map' | 'sort' | 'sort-desc' | 'group-by'; text: string }
+  | { name: 'filter' | 'map' | 'flat-map' | 'sort' | 'sort-desc'; text: string }
+  | { name: 'group-by'; text: string; collects?: true }
   | { name: 'skip' | 'limit'; count: number }
   | { name: 'distinct' };
 
@@ -27,7 +28,6 @@ export interface PipelineOptions extends VisitorOptions {
   average?: string;
   min?: string;
   max?: string;
-  groupBy?: string;
 }
 
 export type AnyQuery = Query<unknown, boolean>;
@@ -37,7 +37,8 @@ function stepOf(stage: StageFlag, functions: Functions, options: PipelineOptions
   const flag = `--${stage.name}`;
   if (stage.name === 'distinct') return (query) => query.distinct();
   if ('count' in stage) return (query) => query[stage.name](stage.count);
-  if (stage.name === 'group-by') return groupingOf(options, stage.text, functions);
+  if (stage.name === 'group-by')
+    return groupingOf(stage.collects ? {} : options, stage.text, functions);
   if (stage.name === 'sort' || stage.name === 'sort-desc') {
     const compare = functions.comparison(stage.text, flag, stage.name === 'sort' ? 1 : -1);
     return (query) => query.sort(compare);
@@ -47,7 +48,11 @@ function stepOf(stage: StageFlag, functions: Functions, options: PipelineOptions
   return stage.name === 'map' ? (query) => query.map(visitor) : (query) => query.flatMap(visitor);
 }
 
-function groupingOf(options: PipelineOptions, text: string, functions: Functions): Step<AnyQuery> {
+function groupingOf(
+  options: Pick<PipelineOptions, 'count' | 'sum'>,
+  text: string,
+  functions: Functions,
+): Step<AnyQuery> {
   const keyOf = functions.from(text, '--group-by');
   if (options.count) return (query) => query.group(keyOf, (count: number) => count + 1, 0);
   if (options.sum === undefined) {
@@ -73,8 +78,6 @@ function terminalOf(
   options: PipelineOptions,
   functions: Functions,
 ): Step<QueryResult<unknown>> | undefined {
-  // `--count` and `--sum` are then of each group.
-  if (options.groupBy !== undefined) return undefined;
   if (options.count) return (query) => query.count();
   for (const name of ['sum', 'average', 'min', 'max'] as const) {
     const text = options[name];
@@ -105,6 +108,7 @@ function rangeOf({
 }
 
 export interface Pipeline {
+  readonly range: ReturnType<typeof rangeOf>;
   over(map: SojournMap<unknown>): AnyQuery;
   terminal: Step<QueryResult<unknown>> | undefined;
 }
@@ -114,8 +118,10 @@ export function pipelineOf(stages: StageFlag[], options: PipelineOptions): Pipel
   const functions = new Functions(options);
   const steps = stages.map((stage) => stepOf(stage, functions, options));
   const range = rangeOf(options);
+  const isOfEachGroup = stages.some((stage) => stage.name === 'group-by' && !stage.collects);
   return {
+    range,
     over: (map) => steps.reduce<AnyQuery>((query, step) => step(query), map.query(range)),
-    terminal: terminalOf(options, functions),
+    terminal: isOfEachGroup ? undefined : terminalOf(options, functions),
   };
 }

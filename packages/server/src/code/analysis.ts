@@ -5,12 +5,15 @@ import { findCertainImpurity, type Impurity } from '../interpreter/impurity.js';
 import { findLostChanges, type LostChanges } from '../interpreter/lost-changes.js';
 import {
   callsByComputedName,
+  changesItsArgument,
   dropsFields,
   mayChangeObjects,
   returnsItsChange,
+  setsVariable,
 } from '../interpreter/mutation.js';
 import { findPredicates, type Predicate } from '../interpreter/predicates.js';
 import type { Program } from '../interpreter/tree.js';
+import type { UpdaterTraits } from '../sandbox/update-result.js';
 
 export interface CodeText {
   readonly source: string;
@@ -24,12 +27,11 @@ export interface Analysis extends Code, LostChanges {
   readonly fieldUse: readonly FieldName[] | undefined;
   /** Of the second argument, for a comparator. */
   readonly secondFieldUse: readonly FieldName[] | undefined;
-  /** As an updater, it may return only its own argument or nothing. */
-  readonly returnsItsChange: boolean;
-  readonly dropsFields: boolean;
+  readonly asUpdater: UpdaterTraits;
   /** With false, whatever the interpreter does with it is the same in every time zone, or language. */
   readonly mayUse: { readonly timeZone: boolean; readonly language: boolean };
   readonly mayChangeObjects: boolean;
+  readonly setsVariable: boolean;
   readonly predicates: readonly Predicate[] | undefined;
   readonly impurity: Impurity | undefined;
 }
@@ -49,8 +51,12 @@ export function analyze(text: CodeText): Analysis {
     program,
     fieldUse: findFieldUse(program),
     secondFieldUse: findFieldUse(program, 1),
-    returnsItsChange: returnsItsChange(program, isArrow),
-    dropsFields: dropsFields(program),
+    asUpdater: {
+      returnsItsChange: returnsItsChange(program, isArrow),
+      changesItsArgument: changesItsArgument(program),
+      dropsFields: dropsFields(program),
+    },
+    setsVariable: setsVariable(program),
     mayChangeObjects: mayChangeObjects(program),
     ...findLostChanges(program),
     predicates: findPredicates(program),

@@ -8,8 +8,7 @@ import type { MapState } from './map-state.js';
 import type { VisitorRequest } from './request.js';
 
 function updaterOf(visitor: CheckedVisitor): Updater<Visitor> {
-  const { returnsItsChange, dropsFields } = visitor.code;
-  return { visitor, returnsItsChange, dropsFields };
+  return { visitor, ...visitor.code.asUpdater };
 }
 
 /** Collects the entries and the calls of one job for the sandbox. */
@@ -97,6 +96,7 @@ export class CallsJobBuilder {
           visitor,
           writable: call.writes,
           mayChangeObjects,
+          setsVariable: visitor.code.setsVariable,
         };
       }
       default:

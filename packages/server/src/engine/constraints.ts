@@ -1,6 +1,7 @@
 // Whether a call's changes may be made: access rules, unique indexes, index functions, and the limits
 // on maps and on users.
 import type { SojournError } from '@sojourn/serializer';
+import { codesIn, zoneRefusal } from '@sojourn/serializer/internal';
 import { invariant } from '../invariant.js';
 import { atOnce, Pacer, paced, type Steps } from '../pacing.js';
 import { keyOfRow, type Span } from '../store/spans.js';
@@ -61,7 +62,7 @@ export function conclude(
   else {
     if (changes.length > 0 && !round.indexer.isIdle) refusal = atOnce(checkIndexes(round, changes));
     if (refusal === 'unready') return refusal;
-    refusal ??= checkRoom(round, call, changes);
+    refusal ??= checkZone(call, changes) ?? checkRoom(round, call, changes);
     if (refusal === undefined) round.stage(changes);
   }
   // The rules drop the change of a `setIfAbsent` whose key has a hidden entry.
@@ -89,7 +90,7 @@ export async function approve(
   await prepareChecks(round, writes);
   const verdict = round.indexer.isIdle ? undefined : await paced(checkIndexes(round, changes));
   if (verdict === 'unready') throw STALE;
-  return verdict ?? checkRoom(round, call, changes) ?? changes;
+  return verdict ?? checkZone(call, changes) ?? checkRoom(round, call, changes) ?? changes;
 }
 
 /** Stages many changes, and lets the sockets be served in between. */
@@ -115,6 +116,17 @@ function checkIndexes(round: Round, changes: readonly Change[]): Steps<Verdict> 
       return round.hasDueEntries(map) && holders?.some(mayBeDue) ? undefined : holders;
     },
   );
+}
+
+/** The client checks the closures that it stores itself. This is for one that a visitor stores from its captures. */
+function checkZone(call: Call, changes: readonly Change[]): SojournError | undefined {
+  const [visitor] = call.visitors;
+  if (!visitor?.locale || visitor.codes.length === 1) return undefined;
+  const stored = new Set(
+    changes.flatMap(({ after }) => (after ? codesIn(after.value) : [])).map(({ source }) => source),
+  );
+  const own = visitor.codes.filter(({ source, mayUse }) => mayUse.timeZone && stored.has(source));
+  return zoneRefusal('A closure that the call stores', own, visitor.locale.timeZone);
 }
 
 function checkRoom(round: Round, call: Call, changes: readonly Change[]): SojournError | undefined {

@@ -298,7 +298,7 @@ export class Admission {
         return {
           kind,
           keyOf: this.#visitor(operand),
-          reducer: this.#visitor(reducer),
+          reducer: this.#updater(reducer),
           initial: this.#value(initial),
         };
       default:
@@ -330,12 +330,12 @@ export class Admission {
       case 'groupBy':
         return { kind, visitor: this.#visitor(first) };
       case 'reduce':
-        return { kind, reducer: this.#visitor(first), initial: this.#value(second) };
+        return { kind, reducer: this.#updater(first), initial: this.#value(second) };
       case 'groupReduce':
         return {
           kind,
           keyOf: this.#visitor(first),
-          reducer: this.#visitor(second),
+          reducer: this.#updater(second),
           initial: this.#value(third),
         };
       default:
@@ -359,6 +359,7 @@ export class Admission {
     return value;
   }
 
+  /** For a function that gives the next value from its first argument, as a reducer does too. */
   #updater(wire: WireVisitor): CheckedVisitor {
     const visitor = this.#visitor(wire);
     refuseLostAssignment(visitor.code);

@@ -120,8 +120,9 @@ function callUpdater(
     return returned;
   const hasChanged = (): boolean => mutations.count !== mutationsBefore && before.hasChanged();
   // The fields that were not decoded would count as absent.
-  if (before.isPartial && hasChanged()) giveUp('operation');
-  if (slipOf(visitor.code, before.value, returned, hasChanged)) throw SLIP;
+  const { asUpdater } = visitor.code;
+  if (before.isPartial && (asUpdater.changesItsArgument || hasChanged())) giveUp('operation');
+  if (slipOf(asUpdater, before.value, returned, hasChanged)) throw SLIP;
   return returned;
 }
 
@@ -171,7 +172,7 @@ export function transact(
 ): Interpreted {
   const transaction = new Transaction(sources, writable);
   const result = encode(call(visitor, bind(visitor), [transaction.argument(argument)]));
-  const unsaved = transaction.unsaved.find();
+  const unsaved = transaction.unsaved.find(visitor.code);
   if (unsaved === undefined) return { kind: 'transacted', result, writes: transaction.writes() };
   const failure = { ...UNSAVED_CHANGE, key: unsaved, serial: visitor.code.serial, thrown: null };
   return { kind: 'failed', failure };

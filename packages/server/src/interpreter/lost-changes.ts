@@ -1,6 +1,6 @@
 // Finds changes that can have no effect: to an updater's parameter, and to a capture that nothing reads.
 // Each comes from treating a copy as the original, so the call would succeed and the change be lost.
-import { methodOf } from './mutation.js';
+import { methodOf, pathOf } from './mutation.js';
 import { childrenOf, nodesIn, type Program, type TreeNode, type Variable } from './tree.js';
 
 const ADDING = /^(push|unshift|add|set)$/;
@@ -9,7 +9,7 @@ const LOOPS = ['for', 'forOf', 'forIn'];
 type Assignment = Extract<TreeNode, { kind: 'assign' | 'compoundAssign' | 'increment' }>;
 
 export interface LostChanges {
-  /** As an updater, it assigns to its own copy of the value or of a part, and drops that. */
+  /** As an updater or a reducer, it assigns to its own copy of the value or of a part, and drops that. */
   readonly assignsToCopy: boolean;
   /** The slots of the captures that it changes and never reads. */
   readonly unreadCaptures: readonly number[];
@@ -69,6 +69,10 @@ class Layout {
   }
 }
 
+function repeats({ kind }: TreeNode): boolean {
+  return kind === 'function' || LOOPS.includes(kind);
+}
+
 function isAssignmentTo(node: TreeNode | undefined, target: TreeNode): node is Assignment {
   const assigns = ['assign', 'compoundAssign', 'increment'].includes(node?.kind ?? '');
   return assigns && (node as Assignment).target === target;
@@ -83,6 +87,8 @@ function onlyChanges(layout: Layout, use: Variable): boolean {
     parent = layout.parentOf(path);
   }
   if (isAssignmentTo(parent, path)) return layout.isDropped(parent);
+  if (parent?.kind === 'call' && parent.args[0] === path && pathOf(parent) === 'Object.assign')
+    return layout.isDropped(parent);
   if (parent?.kind !== 'call' || parent.callee !== path || !ADDING.test(methodOf(parent)))
     return false;
   // As the result of `(v) => found.push(v)`, the length of a copy is of no use either.
@@ -106,14 +112,22 @@ function variablesOf(pattern: TreeNode): number[] {
     : childrenOf(pattern).flatMap(variablesOf);
 }
 
-/** The parameter's variables, and those that are declared as a part of it. */
+/** The parameter's variables, and those that are declared as a part or an item of it. */
 function copiesOf(param: TreeNode, { nodes }: Layout): Set<number> {
   const ids = new Set(variablesOf(param));
   const isPart = (node: TreeNode): boolean =>
     node.kind === 'member' ? isPart(node.object) : node.kind === 'variable' && ids.has(node.id);
+  const copyIn = (node: TreeNode): TreeNode | undefined => {
+    if (node.kind === 'declare') return isPart(node.value) ? node.target : undefined;
+    if (node.kind === 'forOf')
+      return node.declares && isPart(node.source) ? node.target : undefined;
+    if (node.kind !== 'call' || !/^(forEach|map)$/.test(methodOf(node))) return undefined;
+    const [callback] = node.args;
+    return callback?.kind === 'function' && isPart(node.callee) ? callback.params[0] : undefined;
+  };
   for (const node of nodes) {
-    if (node.kind === 'declare' && isPart(node.value))
-      for (const id of variablesOf(node.target)) ids.add(id);
+    const copy = copyIn(node);
+    for (const id of copy ? variablesOf(copy) : []) ids.add(id);
   }
   return ids;
 }
@@ -123,15 +137,18 @@ function endsInDeadStore(layout: Layout, uses: readonly Variable[]): boolean {
   const last = uses.findLast((use) => isAssignmentTo(layout.parentOf(use), use));
   const store = last && layout.parentOf(last);
   if (last === undefined || store === undefined) return false;
-  // `(n) => n++` gives the old value, where `(u) => { u.id = u.next++; }` has a use for it.
-  const isResult = ['function', 'return'].includes(layout.parentOf(store)?.kind ?? '');
-  if (!layout.isDropped(store) && !(store.kind === 'increment' && !store.prefix && isResult))
+  // `n++` gives the old value. Only as the last of several, as in `[i++, i++]`, is that surely meant.
+  const isAlone = uses.filter((use) => isAssignmentTo(layout.parentOf(use), use)).length === 1;
+  if (!layout.isDropped(store) && !(store.kind === 'increment' && !store.prefix && isAlone))
     return false;
   const own = new Set(nodesIn(store));
-  const mayRunLater = (use: Variable): boolean =>
-    layout.ancestorsOf(use).some(({ kind }) => kind === 'function' || LOOPS.includes(kind));
   const at = uses.indexOf(last);
-  return uses.every((use, nth) => own.has(use) || (nth < at && (nth === 0 || !mayRunLater(use))));
+  // A store in a loop or a callback is read by its own next turn, unless each turn has its own variable.
+  const repeatsOf = (use: Variable): number => layout.ancestorsOf(use).filter(repeats).length;
+  if (!layout.isDropped(store) && repeatsOf(last) > repeatsOf(uses[0] as Variable)) return false;
+  return uses.every(
+    (use, nth) => own.has(use) || (nth < at && (nth === 0 || repeatsOf(use) === 0)),
+  );
 }
 
 /** Whether the whole parameter is given a new value, in a function that returns none. */

@@ -38,7 +38,7 @@ export function methodOf({ callee }: Call): string {
   return (callee.kind === 'member' && stringIn(callee.key)) || '';
 }
 
-function pathOf({ callee }: Call): string {
+export function pathOf({ callee }: Call): string {
   if (callee.kind === 'builtIn') return callee.path;
   return (callee.kind === 'unsupported' && callee.what) || '';
 }
@@ -188,7 +188,31 @@ export function mayChangeObjects({ root }: Program): boolean {
   });
 }
 
-/** Whether it leaves fields out on purpose, as `const { secret, ...rest } = user` does. */
+/** Whether any statement changes the first argument, although a run may skip it or change nothing by it. */
+export function changesItsArgument({ root }: Program): boolean {
+  if (root.kind !== 'function' || root.params[0] === undefined) return false;
+  const argument = new Argument(root.params[0], root.body);
+  return nodesIn(root.body).some((node) => argument.isChangedBy(node));
+}
+
+/** Whether it leaves fields out on purpose: it returns or spreads the rest of `{ secret, ...rest }`. */
 export function dropsFields({ root }: Program): boolean {
-  return nodesIn(root).some((node) => node.kind === 'objectPattern' && node.rest !== null);
+  const nodes = nodesIn(root);
+  const idOf = (node: TreeNode | null): number[] => (node?.kind === 'variable' ? [node.id] : []);
+  const rests = new Set(
+    nodes.flatMap((node) => (node.kind === 'objectPattern' ? idOf(node.rest) : [])),
+  );
+  const passedOn = nodes.flatMap((node) => {
+    if (node.kind === 'spread') return [node.operand];
+    return node.kind === 'return' ? resultsOf(node.value) : [];
+  });
+  const results = root.kind === 'function' ? resultsOf(root.body) : [];
+  return [...passedOn, ...results].flatMap(idOf).some((id) => rests.has(id));
+}
+
+/** Whether it has a `set(key, variable)`, so that a run with no write may just have stopped before that. */
+export function setsVariable({ root }: Program): boolean {
+  return nodesIn(root).some(
+    (node) => node.kind === 'call' && methodOf(node) === 'set' && node.args[1]?.kind === 'variable',
+  );
 }

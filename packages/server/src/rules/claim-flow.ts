@@ -18,6 +18,8 @@ type Origin = object;
 const USER: Origin = {};
 /** Any part of the user, or anything that a built-in function has made of one. */
 const CLAIM: Origin = {};
+/** The claim `sub`, which every token has. */
+const SUB: Origin = {};
 /** The slot of an expression's or a variable's own value, beside those of an object's fields. */
 const VALUE = Symbol('value');
 const RESULT = Symbol('result');
@@ -73,13 +75,9 @@ export class ClaimFlow {
     return [...this.#parents].filter(([node]) => this.#valueOf(node).includes(USER));
   }
 
-  /** Whether it may be a claim that a token lacks. Every token has `sub`. */
+  /** Whether it may be a claim that a token lacks. */
   mayBeMissing(node: Syntax.Node): boolean {
-    const isSub =
-      node.type === 'MemberExpression' &&
-      keyName(node.property, node.computed) === 'sub' &&
-      this.#valueOf(node.object).every((origin) => origin === USER);
-    return !isSub && this.#valueOf(node).includes(CLAIM);
+    return this.#valueOf(node).includes(CLAIM);
   }
 
   /** Whether it may be a collection that the code made, with a claim among its items. */
@@ -166,7 +164,8 @@ export class ClaimFlow {
   /** With no `name`, any field or item. */
   #read(holders: readonly Origin[], name?: string): Origin[] {
     return holders.flatMap((holder) => {
-      if (holder === USER || holder === CLAIM) return [CLAIM];
+      if (holder === USER && name === 'sub') return [SUB];
+      if ([USER, SUB, CLAIM].includes(holder)) return [CLAIM];
       const fields = [...(this.#slots.get(holder)?.keys() ?? [])].filter(
         (slot) => typeof slot === 'string' && slot === (name ?? slot),
       );
@@ -309,7 +308,11 @@ export class ClaimFlow {
     const results = this.#functionsIn(args.flat()).flatMap((each) => this.#enter(each, given));
     return [
       ...items,
-      this.#add(node, ITEMS, sources.includes(CLAIM) ? [] : [...items, ...results]),
+      this.#add(
+        node,
+        ITEMS,
+        sources.includes(CLAIM) || sources.includes(SUB) ? [] : [...items, ...results],
+      ),
     ];
   }
 

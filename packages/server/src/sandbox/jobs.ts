@@ -128,6 +128,7 @@ export type SandboxCall<V = VisitorRef> =
       readonly writable: boolean;
       /** With false, no object that it reads or sets needs to be watched. */
       readonly mayChangeObjects: boolean;
+      readonly setsVariable: boolean;
     };
 
 /**

@@ -34,6 +34,7 @@ export class UnsavedChanges {
   readonly #runtime: Runtime;
   readonly #watched = new Map<object, Watched>();
   readonly #byPlace = new Map<string, Set<object>>();
+  #hasWritten = false;
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime;
@@ -50,6 +51,7 @@ export class UnsavedChanges {
   /** With null for `bytes`, the key was deleted. */
   noteWrite(map: number, key: string, bytes: Uint8Array | null, value: unknown): void {
     const place = `${map} ${key}`;
+    this.#hasWritten = true;
     // The new value may have been made from a changed object of its key, as `{ ...user }` is. Each
     // is judged afresh once, which keeps a key that is written again and again from costing more.
     const earlier = this.#byPlace.get(place) ?? [];
@@ -69,8 +71,12 @@ export class UnsavedChanges {
     if (bytes !== null) this.noteRead(map, key, bytes, value);
   }
 
-  /** The key of an object that has changed since it was last read or stored. */
-  find(): string | undefined {
+  /**
+   * The key of an object that has changed since it was last read or stored. A visitor that writes nothing
+   * may have changed one, found the outcome wrong, and returned before its `set(key, variable)`.
+   */
+  find({ setsVariable }: { readonly setsVariable: boolean }): string | undefined {
+    if (setsVariable && !this.#hasWritten) return undefined;
     const { decode, encode, mutationCount } = this.#runtime;
     for (const [object, watched] of this.#watched) {
       const { bytes, key } = watched;

@@ -4,7 +4,9 @@
 export interface UpdaterTraits {
   /** Its result may be only what a change left behind, so it must not replace the value. */
   readonly returnsItsChange: boolean;
-  /** It has a pattern with a rest, so a result with fewer fields is no accident. */
+  /** So its other results are judged the same on a run that happens to change nothing. */
+  readonly changesItsArgument: boolean;
+  /** It passes on the rest of a pattern, so a result with fewer fields is no accident. */
   readonly dropsFields: boolean;
 }
 
@@ -26,15 +28,17 @@ export function slipOf(
     ({ Null: 'null', Array: 'an array', Object: 'a record' })[kindOf(each)] ??
     `a ${isObject(each) ? kindOf(each) : typeof each}`;
   if (returned === undefined || returned === value || !isObject(value)) return undefined;
+  const isOwnItem = (): boolean =>
+    kindOf(returned) !== kindOf(value) && [...(value as Set<unknown>).values()].includes(returned);
   const changesKind = isRecord(value)
     ? !isRecord(returned)
-    : ['Array', 'Map', 'Set'].includes(kindOf(value)) && !isObject(returned);
+    : ['Array', 'Map', 'Set'].includes(kindOf(value)) && (!isObject(returned) || isOwnItem());
   const lacksFields = (): boolean =>
     isRecord(value) &&
     !traits.dropsFields &&
     Object.keys(value).some((name) => !Object.hasOwn(returned as object, name));
   const mayBeResult = changesKind || !isObject(returned) || lacksFields();
-  if (traits.returnsItsChange || (mayBeResult && hasChanged())) {
+  if (traits.returnsItsChange || (mayBeResult && (traits.changesItsArgument || hasChanged()))) {
     return (
       `The function changed its object and returned ${isRecord(returned) ? 'another object' : describe(returned)}, ` +
       'which would replace the whole value. Use braces and return nothing, as in ' +

@@ -158,4 +158,8 @@ test('a query refuses slips, takes dates, and runs its stages in order', async (
   const top = ['--group-by', 'r => r.g', '--count', '--sort-desc', 'g => g.value', '--limit', '1'];
   expect((await query(...top)).json()).toEqual([{ group: 'b', value: 3 }]);
   expect((await query('--limit', '2', ...top)).json()).toEqual([{ group: 'a', value: 1 }]);
+  const large = ['--group-by', 'r => r.g', '--filter', 'g => g.value.length > 1'];
+  expect((await query(...large, '--count')).json()).toEqual([1]);
+  const { code, stderr } = await query('--update', 'r => r.g', '--dry-run');
+  expect([code, stderr]).toEqual([2, expect.stringMatching(/^[^\n]*replace a record[^\n]*\n$/)]);
 });

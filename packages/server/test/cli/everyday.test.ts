@@ -65,7 +65,7 @@ test('indexes, --explain, --update and --delete', async () => {
     expect.stringContaining('8 entries would be updated'),
   ]);
   const slip = await sojourn('query', 'm', '--update', 'v => v.n = 1', '--dry-run');
-  expect([slip.code, slip.stderr]).toEqual([1, expect.stringContaining('Use braces')]);
+  expect([slip.code, slip.stderr]).toEqual([2, expect.stringContaining('Use braces')]);
   expect((await sojourn(...bump)).json()).toEqual([{ changed: 8 }]);
   const [deleted, dropped] = [
     await sojourn('query', 'm', '--index', 'byN', '--lt', '100', '--delete'),

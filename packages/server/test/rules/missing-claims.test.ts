@@ -87,6 +87,7 @@ const WITHOUT_ORG = {
   type: (_d, _k, u) => typeof u.org === 'undefined',
   defaulted: (_d, _k, { org = 'none' }) => org === 'none',
   absent: (_d, _k, u) => !('org' in u),
+  ownOrNone: (d, _k, u) => !u.org && [u.sub, undefined].some((name) => name === d.assignee),
   fields: (d, _k, u) => !u.org && d.none === d.nothing,
   comparer: closure(
     (d, _k, u) => same(u.org, undefined) && !same(d.none, u.team) && same(d.none, d.nothing),

@@ -1,8 +1,10 @@
 // `query --update` and `query --delete`.
 import { closure, type EachProgress } from '@sojourn/client';
+import { blankAmong } from '@sojourn/client/internal';
 import { packVisitor } from '@sojourn/serializer/internal';
-import { analyze } from '../../code/analysis.js';
+import { analyze, type CodeText } from '../../code/analysis.js';
 import { refuseLostAssignment } from '../../code/slips.js';
+import { quote } from '../../escape.js';
 import { slipOf } from '../../sandbox/update-result.js';
 import { withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
@@ -25,38 +27,44 @@ function entries(count: number): string {
   return counted(count, 'entry', 'entries');
 }
 
+/** `updater` as a stage that changes nothing. Where the real change would be refused, it throws a `slip`. */
+function asStage(updater: TextFunction): (value: unknown, key: string) => unknown {
+  const update: (value: unknown, key: string) => unknown = updater;
+  const analysis = analyze(packVisitor(updater, undefined).codes[0] as CodeText);
+  refuseLostAssignment(analysis);
+  const traits = analysis.asUpdater;
+  return closure(
+    (value: unknown, key: string) => {
+      const textOf = (each: unknown): string =>
+        JSON.stringify(each, (_, part) => {
+          if (typeof part === 'bigint') return `${part}`;
+          return part instanceof Map || part instanceof Set ? [...part] : part;
+        });
+      const copy = structuredClone(value);
+      const returned = update(copy, key);
+      const slip = slipOf(traits, copy, returned, () => textOf(copy) !== textOf(value));
+      if (slip !== undefined) throw Object.assign(new TypeError(slip), { slip: key });
+      return returned === undefined ? copy : returned;
+    },
+    { update, slipOf, traits },
+  );
+}
+
+/** The server's message would show the source of `asStage`, which the user never wrote. */
+function rethrowSlip(error: unknown): never {
+  const { slip, message } = ((error as Error).cause ?? {}) as { slip?: string; message?: string };
+  throw slip === undefined ? error : new CommandError(`For the key ${quote(slip)}: ${message}`);
+}
+
 /** Runs the function on every entry, so that what would throw does so now. */
 async function preview(
   query: AnyQuery,
   updater: TextFunction | undefined,
   printer: Printer,
 ): Promise<void> {
-  const update: ((value: unknown, key: string) => unknown) | undefined = updater;
-  const [code] = updater ? packVisitor(updater, undefined).codes : [];
-  const analysis = code && analyze(code);
-  if (analysis) refuseLostAssignment(analysis);
-  const { returnsItsChange = false, dropsFields = false } = analysis ?? {};
-  const updated = closure(
-    (value: unknown, key: string) => {
-      const textOf = (each: unknown): string =>
-        JSON.stringify(each, (_, part) =>
-          typeof part === 'bigint'
-            ? `${part}`
-            : part instanceof Map || part instanceof Set
-              ? [...part]
-              : part,
-        );
-      const copy = structuredClone(value);
-      const returned = update?.(copy, key);
-      const hasChanged = (): boolean => textOf(copy) !== textOf(value);
-      const slip = slipOf({ returnsItsChange, dropsFields }, copy, returned, hasChanged);
-      if (slip !== undefined) throw new TypeError(slip);
-      return returned === undefined ? copy : returned;
-    },
-    { update, slipOf, returnsItsChange, dropsFields },
-  );
-  const results = updater ? query.map(updated) : query;
-  const [matched, first] = [await results.count(), await results.limit(PREVIEWED).entries()];
+  const results = updater ? query.map(asStage(updater)) : query;
+  const matched = await results.count().catch(rethrowSlip);
+  const first = await results.limit(PREVIEWED).entries();
   await printer.rows(first.map(([key, value]) => ({ key, value })));
   const shown = matched > first.length ? ` The first ${first.length} are shown.` : '';
   note(
@@ -75,14 +83,13 @@ export function changeEach(
     throw new CommandError(
       `--update and --delete go only with --filter, not with --${other.name}.`,
     );
+  const { range, over } = pipelineOf(stages, options);
   // The client refuses these too, but a dry run makes no bulk change.
-  if (options.prefix === '' || /^\s*\[\s*\]\s*$/.test(options.equals ?? '')) {
-    const flag = options.prefix === '' ? '--prefix' : '--equals';
+  const blank = blankAmong(range);
+  if (blank)
     throw new CommandError(
-      `${flag} is empty, so it selects every entry. If you mean that, leave it out.`,
+      `--${blank}, so it selects every entry. If you mean that, leave it out.`,
     );
-  }
-  const { over } = pipelineOf(stages, options);
   const updater =
     options.update === undefined
       ? undefined

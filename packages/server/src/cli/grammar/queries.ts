@@ -47,7 +47,7 @@ function addPipeline(command: Command): StageFlag[] {
     .addOption(
       new Option(
         '--group-by <function>',
-        'make a { group, value } of each group: its elements, or their --count or --sum',
+        'make a { group, value } of each group: its elements, or the --count or --sum that follows',
       )
         .argParser(addGrouping)
         .conflicts(['average', 'min', 'max']),
@@ -67,6 +67,11 @@ function addPipeline(command: Command): StageFlag[] {
     const others = terminals.filter((other) => other !== terminal).map((other) => other.name());
     command.addOption(terminal.conflicts(others));
   }
+  // After further stages, the result is one of all the groups and not of each.
+  const keepElements = (): void => {
+    for (const stage of stages.slice(0, -1)) if (stage.name === 'group-by') stage.collects = true;
+  };
+  command.on('option:count', keepElements).on('option:sum', keepElements);
   return stages;
 }
 

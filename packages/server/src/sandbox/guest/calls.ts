@@ -118,7 +118,7 @@ function transact(call: CallOf<'transact'>, known: KnownEntries): CallOutcome {
   // Encoding can run the visitor's getters, which can read more keys.
   const result = transaction.isVoid ? null : encode(returned, 'result');
   if (result === null || transaction.isVoid) return missed(false) as CallOutcome;
-  const unsaved = transaction.unsaved?.find();
+  const unsaved = transaction.unsaved?.find(call);
   if (transaction.isVoid) return missed(false) as CallOutcome;
   if (unsaved !== undefined) {
     current.key = unsaved;

@@ -62,6 +62,12 @@ export function wrapMethod(owner: object, name: string, wrap: (original: Method)
   Object.defineProperty(owner, name, { value });
 }
 
+/** An empty list and `'default'` are two usual ways to ask for the default language. */
+function orOwn(language: unknown): unknown {
+  const isEmpty = Array.isArray(language) && language.length === 0;
+  return language === undefined || language === 'default' || isEmpty ? locale.language : language;
+}
+
 /** Before the built-ins are frozen. */
 export function localizeBuiltIns(): void {
   const formatters = [
@@ -73,15 +79,15 @@ export function localizeBuiltIns(): void {
   for (const [owner, names] of formatters) {
     for (const name of names.split(' ')) {
       wrapMethod(owner, name, (original) => {
-        return function (language = locale.language, options) {
-          return original.call(this, language, options);
+        return function (language, options) {
+          return original.call(this, orOwn(language), options);
         };
       });
     }
   }
   wrapMethod(String.prototype, 'localeCompare', (original) => {
-    return function (other, language = locale.language, options) {
-      return original.call(this, other, language, options);
+    return function (other, language, options) {
+      return original.call(this, other, orOwn(language), options);
     };
   });
   for (const name of Object.getOwnPropertyNames(Date.prototype)) {
@@ -95,9 +101,9 @@ export function localizeBuiltIns(): void {
   }
   for (const name of Object.getOwnPropertyNames(Intl)) {
     if (!/^[A-Z]/.test(name) || name === 'Locale') continue;
-    const localized = ([language = locale.language, ...rest]: unknown[]): unknown[] => {
+    const localized = ([language, ...rest]: unknown[]): unknown[] => {
       if (name === 'DateTimeFormat') enterZone();
-      return [language, ...rest];
+      return [orOwn(language), ...rest];
     };
     wrapMethod(Intl, name, (original) => {
       const type = new Proxy(original, {

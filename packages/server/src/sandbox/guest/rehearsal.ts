@@ -29,7 +29,12 @@ export function rehearsal(): Uint8Array {
           {
             kind: 'update',
             slot: 0,
-            updater: { visitor: visitor(-1), returnsItsChange: false, dropsFields: false },
+            updater: {
+              visitor: visitor(-1),
+              returnsItsChange: false,
+              changesItsArgument: false,
+              dropsFields: false,
+            },
             initial: null,
             returning: null,
             window: { ttlMs: 0, renewTtl: false },
@@ -41,6 +46,7 @@ export function rehearsal(): Uint8Array {
             visitor: visitor(-2),
             writable: true,
             mayChangeObjects: true,
+            setsVariable: false,
           },
         ],
         isolated: null,
