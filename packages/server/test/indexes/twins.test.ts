@@ -47,7 +47,9 @@ test('an index never changes the outcome of a query', {
     const [key, other, value] = [pick(KEYS), pick(KEYS), record(dirt)];
     const form = random(5);
     if (form === 0) await onBoth((map) => map.delete(key));
-    else if (form === 1) await onBoth((map) => map.set(key, value));
+    // An updater may not replace a record by another kind of value.
+    else if (form === 1 || (form === 2 && value?.constructor !== Object))
+      await onBoth((map) => map.set(key, value));
     else if (form === 2)
       await onBoth((map) => map.with({ value }).updateKey(key, () => value, { initial: 0 }));
     else if (form === 3) {
