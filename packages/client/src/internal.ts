@@ -9,9 +9,9 @@ import { stream } from './calls/stream.js';
 import { type Client, requestsOf } from './client.js';
 import { buildIndex, type IndexOptions } from './indexes.js';
 
-/** The definitions of indexes come before all entries. */
 export { blankAmong } from './query-plan.js';
 
+/** The definitions of indexes come before all entries. */
 export interface DumpPage {
   map: string;
   entries: WireEntry[];

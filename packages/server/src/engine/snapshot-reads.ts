@@ -1,6 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
 import { tooLarge } from '../errors.js';
-import { kindError, kindReads } from '../indexes/bound-kinds.js';
+import { readKindError } from '../indexes/bound-kinds.js';
 import type { NamedRange } from '../indexes/catalog.js';
 import { type IndexedRows, readIndexed } from '../indexes/scan.js';
 import { requireTokens } from '../indexes/tokens.js';
@@ -111,9 +111,8 @@ export class SnapshotReads {
     } catch (error) {
       return error as SojournError;
     }
-    const { index, parts } = named;
-    if (visibility !== undefined || parts.length === 0) return named;
-    return kindError(index, parts, await snapshot.readIndex(kindReads(index, parts))) ?? named;
+    if (visibility !== undefined) return named;
+    return (await readKindError(snapshot, named.index, named.parts)) ?? named;
   }
 
   async #get(reads: MapReads, snapshot: Snapshot, keys: readonly string[]): Promise<Found> {

@@ -25,7 +25,7 @@ import { type IndexRange, readIndexRange } from '../ordering/index-range.js';
 import { withPrefix } from '../ordering/key-range.js';
 import { type Ending, inKeyOrder, type Query } from '../query/query.js';
 import type { SignIn } from '../rules/sign-in.js';
-import type { Stage } from '../sandbox/stages.js';
+import type { Grouping, Stage } from '../sandbox/stages.js';
 import type { Services } from '../services.js';
 import type { CodeTable } from './code-table.js';
 import type { AdmittedRequest } from './requests.js';
@@ -295,15 +295,22 @@ export class Admission {
       case 'sort':
         return { kind, visitor: this.#visitor(operand) };
       case 'group':
-        return {
-          kind,
-          keyOf: this.#visitor(operand),
-          reducer: this.#updater(reducer),
-          initial: this.#value(initial),
-        };
+        return { kind, ...this.#grouping(operand, reducer, initial) };
       default:
         return unreachable(kind);
     }
+  }
+
+  #grouping(
+    keyOf: WireVisitor,
+    reducer: WireVisitor,
+    initial: Uint8Array,
+  ): Grouping<CheckedVisitor> {
+    return {
+      keyOf: this.#visitor(keyOf),
+      reducer: this.#updater(reducer),
+      initial: this.#value(initial),
+    };
   }
 
   #terminal(terminal: WireTerminal): Ending {
@@ -332,12 +339,7 @@ export class Admission {
       case 'reduce':
         return { kind, reducer: this.#updater(first), initial: this.#value(second) };
       case 'groupReduce':
-        return {
-          kind,
-          keyOf: this.#visitor(first),
-          reducer: this.#updater(second),
-          initial: this.#value(third),
-        };
+        return { kind, ...this.#grouping(first, second, third) };
       default:
         return unreachable(kind);
     }

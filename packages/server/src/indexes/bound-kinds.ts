@@ -33,12 +33,16 @@ export function kindError(
   return undefined;
 }
 
-export async function checkKinds(
+export async function readKindError(
   snapshot: Snapshot,
   index: Index,
   parts: readonly BoundedPart[],
-): Promise<void> {
-  const error =
-    parts.length > 0 && kindError(index, parts, await snapshot.readIndex(kindReads(index, parts)));
+): Promise<SojournError | undefined> {
+  if (parts.length === 0) return undefined;
+  return kindError(index, parts, await snapshot.readIndex(kindReads(index, parts)));
+}
+
+export async function checkKinds(...args: Parameters<typeof readKindError>): Promise<void> {
+  const error = await readKindError(...args);
   if (error) throw error;
 }
