@@ -89,12 +89,20 @@ test('clients of two zones share no live query, and no index or stored closure f
 
 test('a function that depends on the zone is not stored from another zone', async () => {
   moveTo('America/New_York');
-  const { map } = await scene();
+  const { db, map } = await scene();
+  const filled = db.map('filled');
+  await filled.set('k', { n: 1 });
   const hourOf = closure((date) => date.getHours());
   const own = map.with({ hourOf });
   for (const store of [
     () => own.update((m) => m.set('k', { hourOf })),
     () => own.updateKey('k', () => ({ hourOf }), { initial: {} }),
+    () =>
+      filled
+        .with({ hourOf })
+        .query()
+        .filter((v) => v.n > 0)
+        .updateEach(() => ({ hourOf })),
     () => map.createIndex('byMonth', (o) => o.at.getMonth()),
     () => map.createIndex('byDay', (o) => o.at.toLocaleDateString('sv')),
     () => map.set('k', { isNew: closure((o) => o.at >= new Date(2026, 1, 1)) }),

@@ -120,13 +120,16 @@ function checkIndexes(round: Round, changes: readonly Change[]): Steps<Verdict> 
 
 /** The client checks the closures that it stores itself. This is for one that a visitor stores from its captures. */
 function checkZone(call: Call, changes: readonly Change[]): SojournError | undefined {
-  const [visitor] = call.visitors;
-  if (!visitor?.locale || visitor.codes.length === 1) return undefined;
+  // The visitors of a call come from one client, so they have one locale.
+  const locale = call.visitors[0]?.locale;
+  if (!locale) return undefined;
+  const zoned = call.visitors.flatMap(({ codes }) => codes.filter(({ mayUse }) => mayUse.timeZone));
+  if (zoned.length === 0) return undefined;
   const stored = new Set(
     changes.flatMap(({ after }) => (after ? codesIn(after.value) : [])).map(({ source }) => source),
   );
-  const own = visitor.codes.filter(({ source, mayUse }) => mayUse.timeZone && stored.has(source));
-  return zoneRefusal('A closure that the call stores', own, visitor.locale.timeZone);
+  const own = zoned.filter(({ source }) => stored.has(source));
+  return zoneRefusal('A closure that the call stores', own, locale.timeZone);
 }
 
 function checkRoom(round: Round, call: Call, changes: readonly Change[]): SojournError | undefined {
