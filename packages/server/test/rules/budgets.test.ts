@@ -27,7 +27,8 @@ test.each([
   const { admin, signIn } = await ruledScene(rules, { limits });
   const map = (await signIn('ada')).map('m');
   const codes = await codesOf(Array.from({ length: 12 }, (_, at) => write(map, at)));
-  expect(codes).toEqual([...Array(4).fill(usual), ...Array(8).fill('OVERLOADED')]);
+  // Calls on different keys have no order, so any four may be the ones that fit.
+  expect(codes.sort()).toEqual([...Array(4).fill(usual), ...Array(8).fill('OVERLOADED')].sort());
 
   const again = (await signIn('ada')).map('m');
   expect((await errorOf(write(again, 0))).message).toMatch(/userWriteBytes.*Try again in \d+ s/);
