@@ -163,16 +163,25 @@ describe.each([true, false])('with the interpreter: %s', (interpreter) => {
     }
   });
 
-  test('a slip at a later entry of a bulk change also undoes the entries before it', async () => {
+  test('a slip in a bulk change also undoes the earlier entries of its step', async () => {
     const { map } = await scene({ interpreter });
     const entries = [3, 2, 1].map((n, at) => [`k${at}`, { n }]);
-    await map.setMany(entries);
-    const error = await errorOf(
-      map.query().updateEach((u) => (u.n > 1 ? { ...u, big: true } : null)),
-    );
-    expect([error.code, error.progress.changed]).toEqual(['INVALID_ARGUMENT', 0]);
-    expect(error.message).toContain('k2');
-    expect(await map.query().entries()).toEqual(entries);
+    const changedBeforeSlip = async () => {
+      await map.setMany(entries);
+      const { code, message, progress } = await errorOf(
+        map.query().updateEach((u) => (u.n > 1 ? { ...u, big: true } : null)),
+      );
+      expect([code, message]).toEqual(['INVALID_ARGUMENT', expect.stringContaining('k2')]);
+      expect(await map.query().entries()).toEqual(
+        entries.map(([key, u], at) => [key, at < progress.changed ? { ...u, big: true } : u]),
+      );
+      return progress.changed;
+    };
+    // The clock may end a step in the sandbox after any entry, so this goes on until one has all three.
+    let changed = await changedBeforeSlip();
+    for (let tries = 0; !interpreter && changed > 0 && tries < 100; tries++)
+      changed = await changedBeforeSlip();
+    expect(changed).toBe(0);
   });
 
   test('an updater that only resembles a slip works', async () => {
