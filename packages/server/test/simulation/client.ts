@@ -7,6 +7,7 @@ import type { Operation } from './operations.js';
 export class SimulatedClient {
   readonly unanswered = new Map<number, { entry: HistoryEntry; sentAt: number }>();
   #connection;
+  readonly #connections = [];
   #epoch = 0;
   #nextId = 1;
 
@@ -27,17 +28,29 @@ export class SimulatedClient {
     if (this.#connection) this.#connection.isDeaf = true;
   }
 
-  reconnect() {
-    this.#connection?.close();
+  get isConnected() {
+    return this.#connection?.server.isDead === false;
+  }
+
+  reconnect(server) {
+    const earlier = this.#connection;
+    // Another server does not hear of the new connection, and goes on with the old one's calls.
+    this.goDeaf();
+    if (this.isConnected) setTimeout(earlier.close, this.world.random(20));
+    for (const each of this.#connections) if (each.server === server) each.close();
     const controller = new AbortController();
     const listeners = new Set<() => void>();
     const connection = {
       ...{ client: this.name, epoch: ++this.#epoch, floor: 0, quota: new Quota() },
       ...{ closed: false, congested: false, isDeaf: false, signal: controller.signal },
-      server: this.world.server,
-      answer: (id, answer) => connection.closed || connection.isDeaf || this.#receive(id, answer),
+      server,
+      signIn: this.name === 'u' ? server.signIn : undefined,
+      answer: (id, answer) => connection.isDeaf || server.isDead || this.#receive(id, answer),
       print() {},
-      supersede: () => connection.closed || this.world.faults.push(`${this.name} was superseded`),
+      supersede: () => {
+        if (connection === this.#connection) this.world.faults.push(`${this.name} was superseded`);
+        connection.close();
+      },
       onWake: (listener) => listeners.add(listener),
       wake() {
         for (const listener of [...listeners]) if (listeners.delete(listener)) listener();
@@ -49,20 +62,21 @@ export class SimulatedClient {
       },
     };
     this.#connection = connection;
+    this.#connections.push(connection);
     for (const id of this.unanswered.keys()) this.#send(id);
   }
 
   #send(id: number) {
     const connection = this.#connection;
-    const { server } = this.world;
-    if (server === undefined || connection?.server !== server) return;
+    if (!this.isConnected) return;
+    const { server } = connection;
     const call = this.unanswered.get(id);
     const { operation } = call.entry;
     const [floor = id] = [...this.unanswered].flatMap(([each, { entry }]) =>
       entry.operation.writes ? each : [],
     );
     connection.floor = floor;
-    const request = operation.request((code) => server.code.admit(code));
+    const request = operation.request((code) => server.services.code.admit(code));
     server.engine.submit(connection, id, request, operation.writes ? call.sentAt : 0);
     call.sentAt ||= Date.now();
   }
@@ -73,13 +87,14 @@ export class SimulatedClient {
     this.unanswered.delete(id);
     world.seen[error?.code ?? 'answers']++;
     if (error?.code === 'OUTCOME_UNKNOWN') {
-      entry.givenUpAt = world.tick();
+      // A commit that is on its way to a shared store may land at any later time.
+      if (!world.isShared) entry.givenUpAt = world.tick();
       return;
     }
     entry.answeredAt = world.tick();
     if (error === null)
       entry.answer = payload instanceof Uint8Array ? decodeValue(payload) : payload;
-    else if (error.code === 'VISITOR_THREW') entry.answer = error.code;
+    else if (['VISITOR_THREW', 'FORBIDDEN'].includes(error.code)) entry.answer = error.code;
     // It must have had no effect, so the rest must be explained without it.
     else if (error.code === 'STORE_UNAVAILABLE') world.history.delete(entry);
     else world.faults.push(`${entry.operation.name} failed: ${error.code} ${error.message}`);

@@ -66,7 +66,8 @@ function transaction(name: string, kind: string, maps: string[], fn, captures): 
   };
 }
 
-export function randomOperation(random: (bound: number) => number, name: string): Operation {
+/** For a signed-in user, the gateway turns `size` and `clear` into queries. */
+export function randomOperation(random, name: string, isUser: boolean): Operation {
   const pick = (items) => items[random(items.length)];
   const [map, other, key, otherKey] = [pick(MAPS), pick(MAPS), pick(KEYS), pick(KEYS)];
   const mark = random(10) === 0 ? name.padEnd(200 + random(1500), '.') : name;
@@ -102,6 +103,19 @@ export function randomOperation(random: (bound: number) => number, name: string)
       second.set(otherKey, [...(second.get(otherKey) ?? []).slice(-3), mark]);
       return [first.get(key), second.get(otherKey)];
     });
+  const onWholeMap = () => ({
+    name: `${name} ${random(3) ? 'size' : 'clear'} ${map}`,
+    touches: [`${map}/`],
+    get writes() {
+      return this.name.includes('clear');
+    },
+    request() {
+      return { kind: this.writes ? 'clear' : 'size', map };
+    },
+    model(state) {
+      return this.writes ? void Object.assign(state, { [map]: {} }) : modelMap(state[map]).size;
+    },
+  });
   return pick([
     appendToKey,
     appendToKey,
@@ -146,25 +160,20 @@ export function randomOperation(random: (bound: number) => number, name: string)
         return keys;
       }),
     () =>
+      across('sandboxed take', 'update', ([first, second]) => {
+        const [taken] = [...first.keys({ gte: key, limit: 1 })].filter((each) => /^k/.test(each));
+        const marks = first.get(otherKey);
+        second.set(taken ?? key, [...(marks ?? []).slice(-1), mark]);
+        return [taken, marks];
+      }),
+    () =>
       onKey(
         'setIfAbsent',
         true,
         (entries) => !entries.get(key) && !!entries.set(key, [mark]),
         () => ({ value, ttlMs: 0 }),
       ),
-    () => ({
-      name: `${name} ${random(3) ? 'size' : 'clear'} ${map}`,
-      touches: [`${map}/`],
-      get writes() {
-        return this.name.includes('clear');
-      },
-      request() {
-        return { kind: this.writes ? 'clear' : 'size', map };
-      },
-      model(state) {
-        return this.writes ? void Object.assign(state, { [map]: {} }) : modelMap(state[map]).size;
-      },
-    }),
+    isUser ? appendToBoth : onWholeMap,
     () => ({
       name: `${name} set with a TTL`,
       writes: true,

@@ -9,8 +9,11 @@ import { Catalogs } from '../../src/indexes/catalog.js';
 import { decodeCatalog } from '../../src/indexes/catalog-record.js';
 import { decodeDefinition } from '../../src/indexes/definition.js';
 import { DEFAULT_LIMITS } from '../../src/limits.js';
+import { withFeeds } from '../../src/live/live.js';
 import { Monitor } from '../../src/monitor.js';
 import { tokensOf } from '../../src/ordering/token.js';
+import { SharedSlice } from '../../src/pacing.js';
+import { Residents } from '../../src/query/residents.js';
 import { Quota } from '../../src/sandbox/quota.js';
 import { Sandbox } from '../../src/sandbox/sandbox.js';
 import { openEmbeddedStore } from '../../src/store/embedded/open.js';
@@ -20,7 +23,10 @@ import { SimulatedClient } from './client.js';
 import { SimulatedDisk } from './disk.js';
 import { simulatedProcesses } from './guest.js';
 import { checkHistory, type HistoryEntry } from './history.js';
+import { SimulatedLiveQuery } from './live.js';
 import { FLEETING, MAPS, randomOperation, visitor } from './operations.js';
+import { signInTo, underRules } from './rules.js';
+import { SharedStore } from './shared-store.js';
 
 const OPERATIONS = 60;
 const CALLS_EACH = 3;
@@ -39,7 +45,10 @@ const INDEXES = { marks: (marks) => marks, last: (marks) => marks.at(-1).replace
 
 const counter = () => new Proxy({}, { get: (counts, name) => counts[name] ?? 0 });
 
-/** The real engine and embedded store, with three clients, on a simulated disk and clock. */
+/**
+ * The real engine, feeds and embedded store, with four clients and three live queries, on a simulated
+ * disk and clock. Either one server has the store and crashes with it, or two share it and crash apart.
+ */
 class World {
   readonly history = new Set<HistoryEntry>();
   readonly faults: string[] = [];
@@ -47,45 +56,70 @@ class World {
   readonly abandoned = ABANDONED;
   readonly random;
   readonly disk: SimulatedDisk;
-  readonly clients = ['x', 'y', 'z'].map((name) => new SimulatedClient(name, this));
-  server;
-  #isStarting = false;
+  readonly clients = ['x', 'y', 'z', 'u'].map((name) => new SimulatedClient(name, this));
+  readonly isShared: boolean;
+  /** Undefined where one is down. */
+  readonly #servers;
+  readonly #starting = new Set<number>();
+  readonly #liveQueries;
+  #shared: Promise<SharedStore> | undefined;
+  /** All sandbox processes are one guest here, so the servers must number their code alike. */
+  #code: CodeRegistry | undefined;
+  #failureOdds = Infinity;
   #mustReset = false;
   #ticks = 0;
 
-  constructor(seed: number) {
+  constructor(seed: number, isShared: boolean) {
     this.random = seeded(seed);
-    this.disk = new SimulatedDisk(this.random, () => this.#crash());
+    this.isShared = isShared;
+    this.#servers = isShared ? [undefined, undefined] : [undefined];
+    this.disk = new SimulatedDisk(this.random, () => this.#crash(0));
+    this.#liveQueries = ['subscription', 'subscription', ['count', 'entries'][seed % 2]].map(
+      (kind) => new SimulatedLiveQuery(kind, this),
+    );
   }
 
   tick() {
     return ++this.#ticks;
   }
 
+  /** Undefined if the one that it picks is down. */
+  anyServer() {
+    return this.#servers[this.random(this.#servers.length)];
+  }
+
   async run() {
-    const { random, disk, clients } = this;
-    disk.odds = { failure: [Infinity, 400, 60][random(3)], crash: [300, 100][random(2)] };
+    const { random, disk, clients, isShared } = this;
+    if (isShared) this.#failureOdds = [Infinity, 40, 8][random(3)];
+    else disk.odds = { failure: [Infinity, 400, 60][random(3)], crash: [300, 100][random(2)] };
     let made = 0;
     await this.#stepUntil(() => {
-      const client = clients[random(clients.length)];
+      const [client, server] = [clients[random(clients.length)], this.anyServer()];
       if (random(3) === 0 && client.unanswered.size < CALLS_EACH) {
-        client.make(randomOperation(random, `${client.name}${made++}`));
+        const isUser = client.name === 'u';
+        const operation = randomOperation(random, `${client.name}${made++}`, isUser);
+        client.make(isUser ? underRules(operation) : operation);
       }
       if (random(100) === 0) client.goDeaf();
-      if (random(40) === 0 && this.server) client.reconnect();
-      if (random(100) === 0 && this.server)
-        this.#readAll().catch((error) => this.#noteFailure(error));
-      if (random(60) === 0 && this.server) this.#changeIndexes();
-      if (random(disk.isFull ? 40 : 300) === 0) disk.isFull = !disk.isFull;
-      if (random(500) === 0) this.#crash();
+      if (server !== undefined) {
+        if (random(40) === 0) client.reconnect(server);
+        if (random(100) === 0) this.#readAll(server).catch((error) => this.#noteFailure(error));
+        if (random(60) === 0) this.#changeIndexes(server);
+        if (random(100) === 0) this.#liveQueries[random(3)].close();
+      }
+      if (!isShared && random(disk.isFull ? 40 : 300) === 0) disk.isFull = !disk.isFull;
+      if (random(isShared ? 200 : 500) === 0) this.#crash(random(this.#servers.length));
       return made === OPERATIONS;
     });
 
     Object.assign(disk, { isFull: false, odds: { failure: Infinity, crash: Infinity } });
-    if (this.server) for (const client of clients) client.reconnect();
+    this.#failureOdds = Infinity;
+    if (isShared) (await this.#shared).failureOdds = Infinity;
+    await this.#stepUntil(() => this.#servers.every(Boolean));
+    for (const client of clients) client.reconnect(this.anyServer());
     await this.#stepUntil(() => clients.every(({ unanswered }) => unanswered.size === 0));
-    this.#crash(true);
-    await this.#stepUntil(() => this.server !== undefined);
+    this.#crash(0, true);
+    await this.#stepUntil(() => this.#servers.every(Boolean));
     let isDone = false;
     const finish = () => {
       isDone = true;
@@ -104,7 +138,12 @@ class World {
       // Clearing the dead process's timers also winds the clock back.
       if (this.#mustReset) vi.clearAllTimers().setSystemTime(now);
       this.#mustReset = false;
-      if (this.server === undefined && !this.#isStarting) void this.#start();
+      for (const [slot, server] of this.#servers.entries())
+        if (server === undefined && !this.#starting.has(slot)) void this.#start(slot);
+      for (const query of step % 16 === 0 ? this.#liveQueries : []) {
+        const server = query.isOpen ? undefined : this.anyServer();
+        if (server !== undefined) query.open(server);
+      }
       // A timer of its own keeps the clock from leaping while only the clients have something to do.
       if (step % 4 === 0) setTimeout(() => {}, 2);
       vi.advanceTimersToNextTimer();
@@ -112,29 +151,19 @@ class World {
     }
   }
 
-  #crash(cutsPower = this.random(3) > 0) {
+  #crash(slot: number, cutsPower = this.random(3) > 0) {
+    const server = this.#servers[slot];
+    if (this.isShared && server === undefined) return;
+    this.seen[this.#starting.delete(slot) ? 'crashesInRecovery' : 'crashes']++;
+    if (server?.isCheckpointing) this.seen.crashesInCheckpoint++;
+    if (server) server.isDead = true;
+    this.#servers[slot] = undefined;
+    if (this.isShared) return;
     this.disk.crash(cutsPower);
-    for (const client of this.clients) client.goDeaf();
-    this.seen[this.#isStarting ? 'crashesInRecovery' : 'crashes']++;
-    if (this.server?.isCheckpointing) this.seen.crashesInCheckpoint++;
-    this.server = undefined;
-    this.#isStarting = false;
     this.#mustReset = true;
   }
 
-  async #start() {
-    const { random } = this;
-    const limits = {
-      ...DEFAULT_LIMITS,
-      storeWaitMs: [5, 10_000, 10_000][random(3)],
-      logMs: [100, 1e9][random(2)],
-    };
-    const onError = ({ err }) => err && this.server === server && this.faults.push(err.stack);
-    const monitor = new Monitor({ error: onError, warn() {}, debug() {} }, Infinity);
-    monitor.replays.inc = (count) => {
-      this.seen.replays += count;
-    };
-    const server = { code: new CodeRegistry(limits, monitor, {}), isCheckpointing: false };
+  #openStore(server, limits) {
     const onCheckpoint = () => {
       server.isCheckpointing = true;
       return () => {
@@ -142,32 +171,54 @@ class World {
         this.seen.checkpoints++;
       };
     };
-    this.#isStarting = true;
+    const cacheBytes = [0, 1e6][this.random(2)];
+    const options = { retention: limits, cacheBytes, warn() {}, onCheckpoint };
+    return openEmbeddedStore(this.disk.boot(), options, { tuning: TUNING });
+  }
+
+  async #start(slot: number) {
+    const { random } = this;
+    const limits = {
+      ...DEFAULT_LIMITS,
+      storeWaitMs: [5, 10_000, 10_000][random(3)],
+      logMs: [100, 1e9][random(2)],
+    };
+    const server = { isCheckpointing: false, isDead: false };
+    const onError = ({ err }) => err && !server.isDead && this.faults.push(err.stack);
+    const monitor = new Monitor({ error: onError, warn() {}, info() {}, debug() {} }, Infinity);
+    monitor.replays.inc = (count) => {
+      this.seen.replays += count;
+    };
+    this.#starting.add(slot);
     try {
-      const options = {
-        retention: limits,
-        cacheBytes: [0, 1e6][random(2)],
-        warn() {},
-        onCheckpoint,
-      };
-      server.store = await openEmbeddedStore(this.disk.boot(), options, { tuning: TUNING });
-      const sandbox = new Sandbox(limits, monitor, simulatedProcesses(random));
-      server.engine = new Engine({
-        limits,
-        monitor,
-        sandbox,
+      let store;
+      if (this.isShared) {
+        this.#shared ??= this.#openStore({}, limits).then((own) => new SharedStore(own, this));
+        const shared = await this.#shared;
+        shared.failureOdds = this.#failureOdds;
+        [server.store, store] = [shared.store, shared.linkFor(server)];
+      } else server.store = store = await this.#openStore(server, limits);
+      this.#code ??= new CodeRegistry(limits, monitor, {});
+      const code = this.#code;
+      const services = {
+        ...{ limits, monitor, store, code },
+        sandbox: new Sandbox(limits, monitor, simulatedProcesses(random)),
         interprets: random(3) > 0,
-        store: server.store,
-        code: server.code,
-        catalogs: new Catalogs(server.code, limits),
-      });
+        catalogs: new Catalogs(code, limits),
+      };
+      server.engine = new Engine(services);
       await server.engine.start();
-      this.server = server;
-      for (const client of this.clients) client.reconnect();
+      server.services = withFeeds(
+        { ...services, residents: new Residents(services) },
+        server.engine,
+      );
+      server.signIn = signInTo(services);
+      this.#servers[slot] = server;
+      for (const client of this.clients) if (!client.isConnected) client.reconnect(server);
     } catch (error) {
       this.#noteFailure(error);
     }
-    this.#isStarting = false;
+    this.#starting.delete(slot);
   }
 
   #noteFailure(error) {
@@ -176,7 +227,7 @@ class World {
   }
 
   /** A caller whose calls the model knows nothing of. */
-  #outsider() {
+  outsider() {
     const signal = new AbortController().signal;
     return {
       client: `o${this.tick()}`,
@@ -190,9 +241,8 @@ class World {
     };
   }
 
-  #createIndex(map: string, name: string) {
-    const { engine, code } = this.server;
-    const caller = this.#outsider();
+  #createIndex({ engine, services: { code } }, map: string, name: string) {
+    const caller = this.outsider();
     const options = {
       name,
       unique: false,
@@ -202,20 +252,20 @@ class World {
     return engine.createIndex(caller, map, options, { signal: caller.signal, onProgress() {} });
   }
 
-  #changeIndexes() {
+  #changeIndexes(server) {
     const [map, name] = [[...MAPS, FLEETING][this.random(4)], Object.keys(INDEXES)[this.random(2)]];
     this.seen.indexChanges++;
     if (this.random(4) === 0)
-      this.server.engine.submit(this.#outsider(), 1, { kind: 'dropIndex', map, name }, 0);
+      server.engine.submit(this.outsider(), 1, { kind: 'dropIndex', map, name }, 0);
     else
-      this.#createIndex(map, name).catch(
+      this.#createIndex(server, map, name).catch(
         (error) => /was dropped/.test(error.message) || this.#noteFailure(error),
       );
   }
 
   /** The map's index rows are those of its entries, and no others. */
   async #inspectIndexes(map: string, entries) {
-    const { store } = this.server;
+    const [{ store }] = this.#servers;
     const records = () => decodeCatalog(store.local.head(map).catalog);
     while (records().some(({ state }) => state !== 'ready'))
       await new Promise((resolve) => setTimeout(resolve, 5));
@@ -235,8 +285,7 @@ class World {
   }
 
   /** As a backup does. */
-  async #readAll() {
-    const { server } = this;
+  async #readAll(server) {
     const madeAt = this.tick();
     const snapshots = await server.engine.snapshots('all');
     const rows = new Map();
@@ -252,7 +301,7 @@ class World {
     } finally {
       closeAll(snapshots);
     }
-    if (this.server !== server) return rows;
+    if (server.isDead) return rows;
     const model = (state) =>
       MAPS.map((map) => Object.entries(state[map]).sort(([a], [b]) => (a < b ? -1 : 1)));
     const operation = { name: 'a backup', writes: false, touches: [], model };
@@ -262,15 +311,21 @@ class World {
     return rows;
   }
 
-  /** The entries at the end, and that what is kept of each change log leads to them. */
+  /** The entries at the end, and that the live queries and what is kept of each change log lead to them. */
   async #inspect() {
     await new Promise((resolve) => setTimeout(resolve, 10));
-    const rows = await this.#readAll();
+    const rows = await this.#readAll(this.#servers[0]);
     if (rows.get(FLEETING)?.length > 0) this.faults.push('An entry outlived its TTL.');
     for (const map of [...MAPS, FLEETING]) await this.#inspectIndexes(map, rows.get(map) ?? []);
+    for (const query of this.#liveQueries) {
+      const isRight = () => query.agreesWith(rows.get(query.map) ?? []);
+      for (let waits = 0; waits < 1000 && !isRight(); waits++)
+        await new Promise((resolve) => setTimeout(resolve, 5));
+      if (!isRight()) this.faults.push(`A live ${query.kind} of ${query.map} never caught up.`);
+    }
     for (const map of MAPS) {
       const entries = new Map(rows.get(map));
-      const { store } = this.server;
+      const [{ store }] = this.#servers;
       for (let { revision } = store.local.head(map); revision > 0; revision--) {
         const [commit] = (await store.readLog(map, revision, 1)).commits;
         for (const { key, before, after } of commit?.writes.toReversed() ?? []) {
@@ -285,8 +340,12 @@ class World {
 }
 
 /** Resolves to what went wrong, if anything, and to counts of what happened. */
-export async function simulate(seed: number, sabotage = (_disk: SimulatedDisk) => {}) {
-  const world = new World(seed);
+export async function simulate(
+  seed: number,
+  servers: 1 | 2,
+  sabotage = (_disk: SimulatedDisk) => {},
+) {
+  const world = new World(seed, servers === 2);
   vi.useFakeTimers({
     now: 1e12,
     toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'setImmediate', 'Date'],
@@ -299,6 +358,8 @@ export async function simulate(seed: number, sabotage = (_disk: SimulatedDisk) =
     busyMs += world.random(40) === 0 ? 4 : 0.01;
     return Date.now() - 1e12 + busyMs;
   };
+  // A shared slice outlives its server, and would wait for a timer that the crash has cleared.
+  const slice = vi.spyOn(SharedSlice.prototype, 'run').mockImplementation(async (job) => job());
   try {
     sabotage(world.disk);
     const fault = await world.run();
@@ -307,6 +368,7 @@ export async function simulate(seed: number, sabotage = (_disk: SimulatedDisk) =
   } finally {
     Math.random = real.random;
     performance.now = real.now;
+    slice.mockRestore();
     vi.useRealTimers();
   }
 }
