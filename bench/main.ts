@@ -9,6 +9,7 @@ import { manyMaps } from './workloads/maps.js';
 import { neighbours } from './workloads/neighbours.js';
 import { scans } from './workloads/scans.js';
 import { signedIn } from './workloads/signed-in.js';
+import { bursts, distantBuild, indexedTexts, massExpiry } from './workloads/stalls.js';
 import { largeWork, recovery } from './workloads/storage.js';
 import { stream } from './workloads/stream.js';
 import { subscriptions } from './workloads/subscriptions.js';
@@ -30,6 +31,10 @@ const WORKLOADS: Record<string, () => Promise<void>> = {
   maps: manyMaps,
   neighbours,
   'large-work': largeWork,
+  'indexed-texts': indexedTexts,
+  'distant-build': distantBuild,
+  'mass-expiry': massExpiry,
+  bursts,
   recovery,
   stream,
   scans,

@@ -1,3 +1,4 @@
+import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 
 export const PEERS = ['redis', 'postgres'] as const;
@@ -5,6 +6,7 @@ export const PEERS = ['redis', 'postgres'] as const;
 const { values } = parseArgs({
   options: {
     only: { type: 'string' },
+    checkout: { type: 'string', default: fileURLToPath(new URL('..', import.meta.url)) },
     peers: { type: 'string', default: PEERS.join() },
     rounds: { type: 'string', default: '5' },
     seconds: { type: 'string', default: '2' },
@@ -26,6 +28,8 @@ function chosenPeers(): string[] {
 
 export const settings = {
   only: values.only?.split(','),
+  /** Whose built server is measured. */
+  checkout: values.checkout,
   peers: chosenPeers(),
   rounds: positive('rounds'),
   seconds: positive('seconds'),

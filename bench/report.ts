@@ -46,6 +46,11 @@ export function atMost(
   add(work, show(ours, unit), '', '', goal);
 }
 
+export function atLeast(work: string, unit: Unit, ours: Figure | undefined, floor: number): void {
+  if (ours === undefined) return;
+  add(work, show(ours, unit), '', '', `${show(floor, unit)}, ${verdict(ours.median >= floor)}`);
+}
+
 export function table(): string {
   const head = [
     '| Work | Sojourn | Beside | Speed ratio | Target |',

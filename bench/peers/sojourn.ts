@@ -1,12 +1,13 @@
 import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { fileURLToPath } from 'node:url';
+import { resolve } from 'node:path';
 import { type Client, connect, type SojournMap } from '@sojourn/client';
+import { settings } from '../measure.js';
 import { type Account, entriesUpTo } from '../records.js';
 import { type Idiom, type Peer, temporaryFolder } from './peer.js';
 
-const COMMAND = fileURLToPath(new URL('../../packages/server/dist/cli/main.js', import.meta.url));
+const COMMAND = resolve(settings.checkout, 'packages/server/dist/cli/main.js');
 
 export function visit(map: SojournMap<Account>, key: string, by: number): Promise<number> {
   return map.with({ by }).updateKey(
