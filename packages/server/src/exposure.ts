@@ -1,7 +1,7 @@
 // Settings that are well formed, and would let strangers in.
 import { BlockList, isIP } from 'node:net';
 import { invalid } from '@sojourn/serializer/arguments';
-import type { Auth, Settings } from './options.js';
+import type { Auth, Settings } from './base/options.js';
 
 /** RFC 7518 asks for a secret as long as the hash. */
 const MIN_SECRET_BYTES = 32;

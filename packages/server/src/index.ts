@@ -1,7 +1,7 @@
 export { SojournError } from '@sojourn/serializer';
-export type { Limits } from './limits.js';
-export { DEFAULT_LIMITS } from './limits.js';
-export type { AccountLimits, Auth, Grant, Library, ServerOptions, Token } from './options.js';
-export type { EntryChange, MapRules, Rules, User } from './rules/types.js';
+export type { Limits } from './base/limits.js';
+export { DEFAULT_LIMITS } from './base/limits.js';
+export type { AccountLimits, Auth, Grant, Library, ServerOptions, Token } from './base/options.js';
+export type { EntryChange, MapRules, Rules, User } from './base/rule-types.js';
 export type { Server } from './server.js';
 export { createServer } from './server.js';

@@ -1,4 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
+import { createLog, Monitor } from './base/monitor.js';
+import type { ServerOptions } from './base/options.js';
 import { Libraries } from './code/libraries.js';
 import { CodeRegistry } from './code/registry.js';
 import { Engine } from './engine/engine.js';
@@ -7,11 +9,11 @@ import { Gateway } from './gateway/gateway.js';
 import { listen } from './gateway/http.js';
 import { Catalogs } from './indexes/catalog.js';
 import { withFeeds } from './live/live.js';
-import { createLog, Monitor } from './monitor.js';
-import { resolveOptions, type ServerOptions } from './options.js';
 import { Residents } from './query/residents.js';
+import { Runner } from './runner/runner.js';
 import { Launcher } from './sandbox/launcher.js';
 import { Sandbox } from './sandbox/sandbox.js';
+import { resolveOptions } from './settings.js';
 import { openStore } from './store/open.js';
 
 export interface Server {
@@ -56,8 +58,8 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
     const refusal = (await starting) ?? libraries.failure;
     if (refusal !== undefined) throw new SojournError('INVALID_ARGUMENT', refusal);
 
-    const [interprets, catalogs] = [settings.interpreter, new Catalogs(code, limits)];
-    const services = { limits, store, sandbox, interprets, code, catalogs, monitor };
+    const runner = new Runner({ limits, monitor, sandbox, code, interprets: settings.interpreter });
+    const services = { limits, monitor, store, code, runner, catalogs: new Catalogs(code, limits) };
     const access = await Access.open(services, settings);
     closers.push(async () => access.close());
     const engine = new Engine(services);

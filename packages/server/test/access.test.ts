@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { closure, connect } from '@sojourn/client';
 import { dump } from '@sojourn/client/internal';
 import { describe, expect, test } from 'vitest';
-import { resolveOptions } from '../src/options.js';
+import { resolveOptions } from '../src/settings.js';
 import { errorOf, owned, scratchFolder } from './support/scene.js';
 import { spawnServer, startServer } from './support/servers.js';
 import { openWire } from './support/wire.js';

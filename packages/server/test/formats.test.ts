@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { decodeCatalog, encodeCatalog } from '../src/indexes/catalog-record.js';
 import { decodeDefinition } from '../src/indexes/definition.js';
 import { CursorSeal, formatPosition } from '../src/live/cursor.js';
-import { tokensOf } from '../src/ordering/token.js';
+import { tokensOf } from '../src/model/token.js';
 import { PageTokens } from '../src/query/page-token.js';
 import { scene } from './support/scene.js';
 

@@ -1,6 +1,6 @@
 import { format } from 'node:util';
 import { type Client, connect } from '@sojourn/client';
-import { escapeLines } from '../escape.js';
+import { escapeLines } from '../base/escape.js';
 
 export interface ClientOptions {
   url: string;

@@ -1,6 +1,6 @@
 import { compileFunction } from 'node:vm';
 import { closure, SojournError } from '@sojourn/serializer';
-import { quote } from '../escape.js';
+import { quote } from '../base/escape.js';
 import type { ClientOptions } from './connection.js';
 import { CommandError, LineError } from './failure.js';
 import { parseJson } from './input/json.js';

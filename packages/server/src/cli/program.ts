@@ -1,7 +1,7 @@
 // The commands' code is imported only when one runs, so that a server holds none of it in memory.
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
-import { escapeLines } from '../escape.js';
+import { escapeLines } from '../base/escape.js';
 import { addFileCommands } from './grammar/files.js';
 import { addIndexCommands } from './grammar/indexes.js';
 import { addKeyCommands } from './grammar/keys.js';

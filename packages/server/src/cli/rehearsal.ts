@@ -2,7 +2,7 @@
 import type { Client } from '@sojourn/client';
 import { inCalls, tryEntries } from '@sojourn/client/internal';
 import type { WireEntry } from '@sojourn/serializer/protocol';
-import { quote } from '../escape.js';
+import { quote } from '../base/escape.js';
 import { KeyOwners } from './import/key-owners.js';
 
 /** `at` is the position of the entry among those that were given. */

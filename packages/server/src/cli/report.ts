@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import type { ErrorCode, SojournError } from '@sojourn/serializer';
-import { escapeLines } from '../escape.js';
+import { escapeLines } from '../base/escape.js';
 import { CommandError, Exit } from './failure.js';
 
 const EXIT_CODES: Partial<Record<ErrorCode, number>> = {

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { SojournError } from '@sojourn/serializer';
-import { Semaphore } from '../semaphore.js';
+import { Semaphore } from '../base/semaphore.js';
 import type { Analysis, CodeText } from './analysis.js';
 import type { AnalysisReply } from './analysis-worker.js';
 

@@ -1,8 +1,6 @@
 import { type Code, findZoneUse, validateCode } from '@sojourn/serializer/internal';
-import { compileProgram } from '../interpreter/compile/program.js';
-import { type FieldName, findFieldUse } from '../interpreter/field-use.js';
-import { findCertainImpurity, type Impurity } from '../interpreter/impurity.js';
-import { findLostChanges, type LostChanges } from '../interpreter/lost-changes.js';
+import { findCertainImpurity, type Impurity } from '../analysis/impurity.js';
+import { findLostChanges, type LostChanges } from '../analysis/lost-changes.js';
 import {
   callsByComputedName,
   changesItsArgument,
@@ -10,10 +8,10 @@ import {
   mayChangeObjects,
   returnsItsChange,
   setsVariable,
-} from '../interpreter/mutation.js';
-import { findPredicates, type Predicate } from '../interpreter/predicates.js';
-import type { Program } from '../interpreter/tree.js';
-import type { UpdaterTraits } from '../sandbox/update-result.js';
+} from '../analysis/mutation.js';
+import { compileProgram } from '../interpreter/compile/program.js';
+import type { CompiledCode } from '../interpreter/compiled-code.js';
+import { findFieldUse } from '../interpreter/field-use.js';
 
 export interface CodeText {
   readonly source: string;
@@ -22,17 +20,7 @@ export interface CodeText {
   readonly id?: string;
 }
 
-export interface Analysis extends Code, LostChanges {
-  readonly program: Program;
-  readonly fieldUse: readonly FieldName[] | undefined;
-  /** Of the second argument, for a comparator. */
-  readonly secondFieldUse: readonly FieldName[] | undefined;
-  readonly asUpdater: UpdaterTraits;
-  /** With false, whatever the interpreter does with it is the same in every time zone, or language. */
-  readonly mayUse: { readonly timeZone: boolean; readonly language: boolean };
-  readonly mayChangeObjects: boolean;
-  readonly setsVariable: boolean;
-  readonly predicates: readonly Predicate[] | undefined;
+export interface Analysis extends Code, Omit<CompiledCode, keyof Code | 'serial'>, LostChanges {
   readonly impurity: Impurity | undefined;
 }
 
@@ -59,7 +47,6 @@ export function analyze(text: CodeText): Analysis {
     setsVariable: setsVariable(program),
     mayChangeObjects: mayChangeObjects(program),
     ...findLostChanges(program),
-    predicates: findPredicates(program),
     impurity: findCertainImpurity(program),
   };
 }

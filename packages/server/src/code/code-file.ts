@@ -2,7 +2,7 @@
 import { appendFileSync, existsSync, readFileSync } from 'node:fs';
 import { SojournError } from '@sojourn/serializer';
 import { type Code, validateCode } from '@sojourn/serializer/internal';
-import { escapeLine } from '../escape.js';
+import { escapeLine } from '../base/escape.js';
 
 const VERSION = 1;
 

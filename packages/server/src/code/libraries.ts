@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { SojournError } from '@sojourn/serializer';
 import { manifestOf } from '@sojourn/serializer/internal';
-import type { Library } from '../options.js';
+import type { Library } from '../base/options.js';
 import { missingExport } from '../sandbox/library-errors.js';
 import { LibraryLoader } from '../sandbox/library-loader.js';
 import type { Spawn } from '../sandbox/process.js';

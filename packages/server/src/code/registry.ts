@@ -1,10 +1,10 @@
 import { SojournError } from '@sojourn/serializer';
 import { type Code, codesIn, holdsCode } from '@sojourn/serializer/internal';
-import { tooLarge } from '../errors.js';
-import type { Limits } from '../limits.js';
-import type { Monitor } from '../monitor.js';
-import { Pacer } from '../pacing.js';
-import type { SandboxCode, Visitor } from '../sandbox/visitor.js';
+import { tooLarge } from '../base/errors.js';
+import type { Limits } from '../base/limits.js';
+import type { Monitor } from '../base/monitor.js';
+import { Pacer } from '../base/pacing.js';
+import type { SandboxCode, Visitor } from '../model/visitor.js';
 import { type Analysis, analyze, type CodeText } from './analysis.js';
 import { AnalysisThread } from './analysis-thread.js';
 import { openCodeRecord, readCodeFile } from './code-file.js';

@@ -1,7 +1,7 @@
 // Refuses a function whose change would be lost, before it runs.
 import { SojournError } from '@sojourn/serializer';
 import { Ext } from '@sojourn/serializer/internal';
-import { showSource } from '../sandbox/failures.js';
+import { showSource } from '../model/failures.js';
 import type { Analysis } from './analysis.js';
 import type { CheckedCode, CheckedVisitor } from './registry.js';
 

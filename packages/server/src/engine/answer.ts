@@ -1,6 +1,9 @@
 import { type ErrorCode, SojournError } from '@sojourn/serializer';
 import type { LogLine, Payload } from '@sojourn/serializer/protocol';
-import { VisitorError } from '../sandbox/failures.js';
+import type { Outcome } from '../model/calls.js';
+import { VisitorError, visitorError } from '../model/failures.js';
+import type { Change } from '../transaction/map-state.js';
+import type { Transaction } from '../transaction/transaction.js';
 
 export interface AnswerError {
   readonly code: ErrorCode;
@@ -34,4 +37,35 @@ export function failed(error: SojournError, logs: LogLine[] | null = null): Answ
 export function unknownOutcome(reason: string): SojournError {
   const message = `The write may or may not have taken effect: read the entry to find out. ${reason}`;
   return new SojournError('OUTCOME_UNKNOWN', message);
+}
+
+/** What an answer adds to a receipt. */
+export function bytesOfAnswer({ payload, error }: Answer): number {
+  const result = payload instanceof Uint8Array ? payload : error?.thrown;
+  return (result?.length ?? 0) + (error?.message.length ?? 0);
+}
+
+/** All that a call does. */
+export interface Effect {
+  readonly answer: Answer;
+  readonly changes: readonly Change[];
+}
+
+export const NO_CHANGES: readonly Change[] = [];
+
+export function answerOnly(answer: Answer): Effect {
+  return { answer, changes: NO_CHANGES };
+}
+
+export function effectOf(
+  transaction: Transaction,
+  outcome: Outcome,
+  logs: LogLine[] | null,
+  now: number,
+): Effect {
+  if (outcome.kind === 'failed')
+    return answerOnly(failed(visitorError(outcome.failure, transaction.visitors), logs));
+  const { result, writes } = outcome;
+  const answer = succeeded(result ?? writes[0]?.value ?? null, logs);
+  return { answer, changes: transaction.changesOf(writes, now) };
 }

@@ -1,32 +1,40 @@
 // Calls with no visitor that are too large for a shared round.
-import { tooLarge } from '../errors.js';
-import { Pacer } from '../pacing.js';
+
+import type { SojournError } from '@sojourn/serializer';
+import { CostMeter, nextChunkSize } from '../base/cost.js';
+import { tooLarge } from '../base/errors.js';
+import { Pacer } from '../base/pacing.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
-import { bytesOfWrite, type Snapshot } from '../store/store.js';
+import { entriesOf } from '../store/entry-record.js';
+import { bytesOfWrite } from '../store/store.js';
+import type { IndexMove } from '../transaction/index-rows.js';
+import { countRows } from '../transaction/index-rows.js';
+import type { MapWrite } from '../transaction/map-state.js';
+import { isPlan, loadEntries, planAlone, stageAlone, writesOf } from '../transaction/pipeline.js';
+import type { Answer } from './answer.js';
 import { failed, NOTHING, unknownOutcome } from './answer.js';
-import type { Call, Progress } from './call.js';
-import type { Change } from './change.js';
-import { approve, isRefusal, stageInSteps } from './constraints.js';
+import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
+import type { Progress } from './delivery.js';
 import { answerWithValues, changesOfEntries, resultTooLarge } from './plain-effects.js';
 import type { PlainRequest } from './request.js';
-import { inPrivateRound, type Round } from './round.js';
-import { snapshotsOf } from './snapshots.js';
+import type { Round } from './round.js';
+import { inPrivateRound, LONG_LEASE_MS } from './round.js';
+import { onlySnapshot, snapshotsOf } from './snapshots.js';
 
-/** What a write costs in memory beside its values. */
-const WRITE_OVERHEAD = 256;
-const TURN_MS = 10_000;
-const ENTRIES_A_STEP = 256;
+/** Until it is known what an entry costs. */
+const FIRST_CHUNK = 16;
+const MAX_CHUNK = 256;
 
 export async function getMany(
   context: EngineContext,
   call: Call,
   keys: readonly string[],
 ): Promise<void> {
-  const { limits } = context;
-  const [snapshot] = (await snapshotsOf(context, call.maps)).values() as unknown as [Snapshot];
-  const { visibility } = call.policyOf(call.map) ?? {};
-  const entries = await visiblePart(context, snapshot, visibility, call.caller)
+  const { limits, runner } = context;
+  const snapshot = onlySnapshot(await snapshotsOf(context, call.maps, { now: Date.now() }));
+  const { visibility } = call.transaction.policyOf(call.map) ?? {};
+  const entries = await visiblePart(runner, snapshot, visibility, call.caller)
     .get(keys, limits.transactionBytes + 1)
     .finally(() => snapshot.close());
   const isWhole = entries.length === keys.length;
@@ -34,22 +42,42 @@ export async function getMany(
 }
 
 export function clear(context: EngineContext, call: Call): Promise<void> {
-  const { map } = call;
-  return inSteps(context, call, async (round, step) => {
+  const { map, delivery } = call;
+  const { transactionBytes } = context.limits;
+  return inParts(context, call, async (round, commitPart) => {
     // The snapshot must be of the state that the round builds on.
     await round.commit();
-    await round.claim(TURN_MS);
+    await round.claim(LONG_LEASE_MS);
     const snapshot = await round.snapshotOf(map);
+    const pacer = new Pacer();
+    let count = FIRST_CHUNK;
+    // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
+    let partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
     try {
-      for await (const rows of snapshot.scan({ gte: call.progress as string | undefined })) {
-        await step(rows.keys[0] as string);
-        await round.stageDeletions(map, rows);
+      for await (const rows of snapshot.scan({ gte: delivery.progress as string | undefined })) {
+        const deletions = entriesOf(rows).map(({ key, ...before }) => ({
+          map,
+          key,
+          before,
+          after: undefined,
+        }));
+        for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
+          if (round.batch.meter.bytes > partBytes) {
+            await commitPart(first.key);
+            partBytes = transactionBytes / 4;
+          }
+          const planned = await planAlone(round, undefined, deletions.splice(0, count));
+          const refusal = await stageAlone(round, planned);
+          if (refusal !== undefined) throw refusal;
+          if (isPlan(planned)) count = nextChunkSize(planned.writes.length, planned.meter.cost);
+          if (pacer.isDue) await pacer.pause();
+        }
       }
     } finally {
       snapshot.close();
     }
     if (map.size === 0 && map.nextExpiry > 0) round.batch.moveExpiry(map, 0);
-    round.answer(call, NOTHING);
+    return NOTHING;
   });
 }
 
@@ -58,85 +86,77 @@ export function setMany(
   call: Call,
   { entries, ttlMs }: Extract<PlainRequest, { kind: 'setMany' }>,
 ): Promise<void> {
-  const { map } = call;
-  return inSteps(context, call, async (round, step) => {
-    const { transactionBytes } = context.limits;
+  const { map, transaction, delivery } = call;
+  const { limits } = context;
+  const refuse = (error: SojournError): Answer =>
+    failed(delivery.progress === undefined ? error : unknownOutcome(error.message));
+  return inParts(context, call, async (round, commitPart) => {
     const pacer = new Pacer();
-    let part: Change[] = [];
-    let partBytes = 0;
-    /** Resolves to whether the call goes on. A part is judged whole, so it may swap unique values. */
-    const stagePart = async (): Promise<boolean> => {
-      const approved = await approve(round, call, part);
-      if (isRefusal(approved)) {
-        const error = call.progress === undefined ? approved : unknownOutcome(approved.message);
-        round.answer(call, failed(error));
-        return false;
+    let [next, count] = [(delivery.progress as number | undefined) ?? 0, FIRST_CHUNK];
+    for (;;) {
+      // A part is staged whole, so it may swap unique values.
+      const [writes, moves, meter]: [MapWrite[], IndexMove[], CostMeter] = [
+        [],
+        [],
+        new CostMeter(),
+      ];
+      while (next < entries.length && meter.bytes <= limits.transactionBytes) {
+        const changes = changesOfEntries(map, entries.slice(next, next + count), ttlMs, round.now);
+        const sources = changes.map(({ key }) => ({ maps: map.alone, keysIn: () => [key] }));
+        changes.length = await loadEntries(round, sources, limits.transactionBytes / 8);
+        const planned = await planAlone(round, transaction, writesOf(round, changes));
+        if (!isPlan(planned)) return refuse(planned);
+        for (const write of planned.writes) meter.add(bytesOfWrite(write));
+        // The batch of a signed-in user is never split, and its index rows are no cause to refuse it.
+        for (const move of transaction.policies ? [] : planned.moves) countRows(meter, move);
+        for (const write of planned.writes) writes.push(write);
+        for (const move of planned.moves) moves.push(move);
+        next += changes.length;
+        count = Math.min(MAX_CHUNK, nextChunkSize(changes.length, planned.meter.cost));
+        if (pacer.isDue) await pacer.pause();
       }
-      await stageInSteps(round, approved);
-      [part, partBytes] = [[], 0];
-      return true;
-    };
-    for (let next = (call.progress as number | undefined) ?? 0; next < entries.length; ) {
-      if (partBytes > transactionBytes) {
-        // A refusal in a later part could not undo this one.
-        if (call.policies !== undefined) {
-          const what = 'What one batch of a signed-in user writes and replaces';
-          const error = tooLarge(what, 'transactionBytes', context.limits, 'Set fewer at once.');
-          return round.answer(call, failed(error));
-        }
-        if (!(await stagePart())) return;
-        await step(next);
+      // A refusal in a later part could not undo this one.
+      if (next < entries.length && transaction.policies !== undefined) {
+        const what = 'What one batch of a signed-in user writes and replaces';
+        return refuse(tooLarge(what, 'transactionBytes', limits, 'Set fewer at once.'));
       }
-      const changes = changesOfEntries(
-        map,
-        entries.slice(next, next + ENTRIES_A_STEP),
-        ttlMs,
-        round.now,
-      );
-      const sources = changes.map(({ key }) => ({ maps: map.alone, keysIn: () => [key] }));
-      changes.length = await round.load(sources, transactionBytes / 8);
-      for (const { key, after } of changes)
-        partBytes += WRITE_OVERHEAD + bytesOfWrite({ key, before: round.read(map, key), after });
-      part.push(...changes);
-      next += changes.length;
-      if (pacer.isDue) await pacer.pause();
+      const refusal = await stageAlone(round, {
+        transaction,
+        writes,
+        moves,
+        isAltered: false,
+        meter,
+      });
+      if (refusal !== undefined) return refuse(refusal);
+      if (next === entries.length) return NOTHING;
+      await commitPart(next);
     }
-    if (!(await stagePart())) return;
-    round.answer(call, NOTHING);
   });
 }
 
 /**
- * One commit for a write that replaces up to `transactionBytes`, and one for each such part of a
- * larger one. `work` calls `step` wherever a part may end, with where the next would begin.
+ * One commit for a write of up to `transactionBytes`, and one for each such part of a larger one.
+ * `work` calls `commitPart` at the end of each part but the last, with where the next begins.
  */
-function inSteps(
+function inParts(
   context: EngineContext,
   call: Call,
-  work: (round: Round, step: (progress: Progress) => Promise<void>) => Promise<void>,
+  work: (round: Round, commitPart: (progress: Progress) => Promise<void>) => Promise<Answer>,
 ): Promise<void> {
-  const pacer = new Pacer();
-  const { transactionBytes } = context.limits;
+  const { caller, delivery, maps } = call;
   const run = async (round: Round): Promise<void> => {
-    await round.open([call], 0, []);
-    // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
-    const mustSplit = call.keys === null && WRITE_OVERHEAD * call.map.size > 2 * transactionBytes;
-    const partBytes = mustSplit ? transactionBytes / 4 : transactionBytes;
-    call.caller.signal.throwIfAborted();
-    const replay = round.replayOf(call);
-    if (replay !== undefined) return round.answer(call, replay);
-    await work(round, async (progress) => {
-      const { bytes, writeCount } = round.batch;
-      if (pacer.isDue) await pacer.pause();
-      if (bytes + WRITE_OVERHEAD * writeCount <= partBytes) return;
+    const commitPart = async (progress: Progress): Promise<void> => {
       // A newer connection may have taken the call over.
-      call.caller.signal.throwIfAborted();
-      call.putInDoubt();
+      caller.signal.throwIfAborted();
+      delivery.putInDoubt();
       round.batch.noteProgress(call, progress);
       await round.commit();
-      call.noteProgress(progress);
-      await round.claim(TURN_MS);
-    });
+      delivery.progress = progress;
+      await round.claim(LONG_LEASE_MS);
+    };
+    await round.open([call], 0, []);
+    caller.signal.throwIfAborted();
+    round.answer(call, round.replayOf(call) ?? (await work(round, commitPart)));
   };
-  return context.locks.hold(call.maps, () => inPrivateRound(context, call.maps, run));
+  return context.locks.hold(maps, () => inPrivateRound(context, maps, run));
 }

@@ -1,4 +1,4 @@
-// The life of a call. docs/architecture.md has the same drawing.
+// The life of a call.
 //
 //               ┌──────────────── requeue ◀───────────────┬───────────────┐
 //               ▼                                         │               │
@@ -6,20 +6,21 @@
 //               │     └─ detach ─▶ detached ─┴────────────┼───────────────┤
 //               │                                         ▼               │
 //               └──────────────── finish ──────────────▶ done ◀───────────┘
-import type { SojournError } from '@sojourn/serializer';
-import type { CheckedVisitor } from '../code/registry.js';
-import { isInterpretable } from '../interpreter/visitors.js';
-import { BrokenInvariant } from '../invariant.js';
-import type { SandboxReason } from '../monitor.js';
-import type { Policy } from '../rules/sign-in.js';
-import type { MissedOutcome } from '../sandbox/jobs.js';
-import { idOfSpan, type SpanRead } from '../store/spans.js';
-import { type Answer, failed, unknownOutcome } from './answer.js';
-import type { Caller } from './caller.js';
-import type { MapState } from './map-state.js';
-import { type EngineRequest, footprintOf } from './request.js';
-import type { Miss } from './round-source.js';
 
+import type { SojournError } from '@sojourn/serializer';
+import { BrokenInvariant } from '../base/invariant.js';
+import type { SandboxReason } from '../base/monitor.js';
+import type { SpanRead } from '../model/spans.js';
+import { Escalation } from '../runner/escalation.js';
+import type { Runner } from '../runner/runner.js';
+import type { MapState } from '../transaction/map-state.js';
+import type { ReadSource } from '../transaction/staged-spans.js';
+import { Transaction } from '../transaction/transaction.js';
+import type { Answer } from './answer.js';
+import type { Caller } from './caller.js';
+import { Delivery } from './delivery.js';
+import type { EngineRequest } from './request.js';
+import { footprintOf } from './request.js';
 /**
  * - `queued`: waits to be selected. It has had no effect, and may run any number of times.
  * - `running`: is in a round with other calls.
@@ -36,159 +37,107 @@ const NEXT_STATES: Record<CallState, readonly CallState[]> = {
   done: [],
 };
 
-/**
- * Why a call's visitors need a process of their own.
- * - `reads`: it iterates, its keys could not be found out beforehand, or it may not see all entries.
- * - `slow`: it outran its slice.
- * - `suspect`: it may have stalled or killed the shared process.
- */
-export type Isolation = 'reads' | 'slow' | 'suspect';
-
-/** Where a write of several commits goes on: at this entry of a `setMany`, or key of a `clear`. */
-export type Progress = number | string;
-
-/** Past either, a transaction goes on in a process of its own. */
-const MAX_VOID_RUNS = 4;
-const MAX_SHARED_READS = 256;
-
-/** Each costs a round, in which the store is asked for the keys that were not in memory. */
-const MAX_INTERPRETER_MISSES = 8;
-const MAX_SPAN_ROWS = 2048;
 /** A writer that goes first in every round could otherwise keep a call waiting for good. */
 const MAX_HOLD_UPS = 3;
+/** A call with more keys would hold up a round that it shared. */
+const MAX_SHARED_KEYS = 2048;
+const ALWAYS_ALONE: ReadonlySet<string> = new Set([
+  'snapshot',
+  'clear',
+  'createIndex',
+  'dropIndex',
+]);
 
 let nextOrder = 0;
 
-export class Call {
+/** One request in the engine. The transaction, the escalation and the delivery each keep their own state. */
+export class Call implements ReadSource {
   readonly order = nextOrder++;
   readonly caller: Caller;
   readonly id: number;
   readonly request: EngineRequest;
-  /** Each once. Its receipt is kept with the first. */
+  readonly transaction: Transaction;
+  /** Stays at the interpreter's tier for a call with no visitor. */
+  readonly escalation: Escalation;
+  readonly delivery: Delivery;
+  /** Each once. The call's receipt is kept with the first, which is `map`. */
   readonly maps: readonly MapState[];
+  readonly map: MapState;
   readonly writes: boolean;
-  /** Of its one map. Null if it may touch any key. */
   readonly keys: readonly string[] | null;
-  readonly visitors: readonly CheckedVisitor[];
-  /** For a write that the client sent again: when it first sent it. Otherwise 0. */
-  readonly firstSentAt: number;
-  /** For a signed-in user: one for each of its maps, by the claims that it was made with. */
-  readonly policies: readonly Policy[] | undefined;
-  /** Whether a read rule hides entries from it. */
-  readonly isFiltered: boolean;
-
   #state: CallState = 'queued';
-  #mayHaveReceipt: boolean;
-  /** It may have taken effect, so it can fail only with `OUTCOME_UNKNOWN`. */
-  #isInDoubt: boolean;
-  #readSet: Map<MapState, Set<string>> | undefined;
-  #spanReads: Map<MapState, Map<string, SpanRead>> | undefined;
-  #sandboxReason: SandboxReason | undefined;
-  #interpreterMisses = 0;
-  #voidRuns = 0;
+  #needsOwnRound: boolean;
   #holdUps = 0;
-  #discoveryFailed = false;
-  #lostProcess = false;
-  #needsVerdicts: boolean;
-  #isolation: Isolation | undefined;
-  #needsOwnRound = false;
-  #failingSince: number | undefined;
-  #earlyAnswer: Answer | undefined;
-  #progress: Progress | undefined;
 
   constructor(
+    runner: Runner,
     caller: Caller,
     id: number,
     request: EngineRequest,
     maps: readonly MapState[],
     firstSentAt: number,
-    interprets: boolean,
   ) {
-    const { writes, keys, visitors } = footprintOf(request);
+    const transaction = new Transaction(caller, maps, footprintOf(request));
+    const { writes, keys, visitors } = transaction;
     this.caller = caller;
     this.id = id;
     this.request = request;
+    this.transaction = transaction;
+    this.escalation = new Escalation(caller.quota, undefined);
+    this.delivery = new Delivery(firstSentAt);
     this.maps = maps;
+    this.map = transaction.mapAt(0);
     this.writes = writes;
     this.keys = keys;
-    this.visitors = visitors;
-    this.firstSentAt = firstSentAt;
-    const { signIn } = caller;
-    this.policies = signIn && maps.map(({ name }) => signIn.policyOf(name));
-    this.isFiltered = this.policies?.some(({ visibility }) => visibility !== undefined) ?? false;
-    this.#needsVerdicts =
-      this.policies?.some(({ visibility }) => visibility?.rule?.rule.isInterpretable === false) ??
-      false;
-    if (!interprets) this.sendToSandbox('disabled');
-    else if (!visitors.every(isInterpretable)) this.sendToSandbox('code');
-    this.#mayHaveReceipt = this.#isInDoubt = firstSentAt > 0;
+    this.#needsOwnRound = keys ? keys.length > MAX_SHARED_KEYS : ALWAYS_ALONE.has(request.kind);
+    const obstacle = visitors.length > 0 ? runner.obstacleTo(visitors) : undefined;
+    if (obstacle !== undefined) this.leaveInterpreter(obstacle);
   }
 
   get state(): CallState {
     return this.#state;
   }
 
-  /** The first of its maps. */
-  get map(): MapState {
-    return this.maps[0] as MapState;
+  /** Where the call runs next. Only a `shared round` has other calls in it. */
+  get route(): 'shared round' | 'own round' | 'own process' {
+    const { earlyAnswer, progress } = this.delivery;
+    if (earlyAnswer !== undefined) return 'shared round';
+    if (this.escalation.tier === 'own') return 'own process';
+    return this.#needsOwnRound || progress !== undefined ? 'own round' : 'shared round';
   }
 
-  get mayHaveReceipt(): boolean {
-    return this.#mayHaveReceipt;
-  }
-
-  /** Undefined while its visitors are the interpreter's to run. */
-  get sandboxReason(): SandboxReason | undefined {
-    return this.#sandboxReason;
-  }
-
-  get isolation(): Isolation | undefined {
-    return this.#isolation;
-  }
-
-  get needsOwnRound(): boolean {
-    return this.#needsOwnRound;
-  }
-
-  /** Whether its round must ask the read rule about its keys beforehand. */
-  get needsVerdicts(): boolean {
-    return this.#needsVerdicts;
-  }
-
-  /** Whether a run with stand-ins is of no use for finding its keys. */
-  get discoveryFailed(): boolean {
-    return this.#discoveryFailed;
-  }
-
-  /** Set by `giveUp`. The call then runs no more, and only its receipt is still to be stored. */
-  get earlyAnswer(): Answer | undefined {
-    return this.#earlyAnswer;
-  }
-
-  /** Set if some of its parts are stored. It must not repeat those: others may have written since. */
-  get progress(): Progress | undefined {
-    return this.#progress;
-  }
-
-  /** The keys of one of its maps that it is known to need. */
   keysIn(map: MapState): Iterable<string> {
-    if (this.#earlyAnswer !== undefined) return [];
-    return this.keys ?? this.#readSet?.get(map) ?? [];
+    return this.delivery.earlyAnswer ? [] : this.transaction.keysIn(map);
   }
 
-  policyOf(map: MapState): Policy | undefined {
-    return this.policies?.[this.maps.indexOf(map)];
+  spansIn(map: MapState): Iterable<SpanRead> | undefined {
+    return this.delivery.earlyAnswer ? undefined : this.transaction.spansIn(map);
   }
 
-  spansIn(map: MapState): Iterable<SpanRead> {
-    return this.#spanReads?.get(map)?.values() ?? [];
+  leaveInterpreter(reason: SandboxReason): void {
+    const { escalation, transaction } = this;
+    escalation.leaveInterpreter(reason);
+    // The sandbox may take another path, and must not be charged for keys that it never reads.
+    transaction.forgetReads();
+    // In the shared process a transaction can read whatever its round has loaded.
+    if (transaction.isFiltered && this.keys === null) escalation.isolate('reads');
   }
 
-  /** Its map at this index of a transaction's request. */
-  mapAt(index: number): MapState {
-    if (this.maps.length === 1) return this.map;
-    const name = 'maps' in this.request ? this.request.maps[index] : undefined;
-    return this.maps.find((map) => map.name === name) ?? this.map;
+  /** The call is too large or too slow for others to wait, or may have made its round fail. */
+  runAlone(): void {
+    const { request } = this;
+    if (!this.#needsOwnRound) this.#needsOwnRound = true;
+    else if (request.kind === 'changeEach' || request.kind === 'deleteMany')
+      request.keys.length = Math.ceil(request.keys.length / 2);
+    else if (request.kind === 'update' || request.kind === 'applyTo') {
+      if (this.escalation.tier === 'interpreter') this.leaveInterpreter('budget');
+      this.escalation.isolation ??= 'reads';
+    }
+  }
+
+  /** An earlier call of its round has yet to write one of its keys. */
+  noteHoldUp(): void {
+    if (++this.#holdUps === MAX_HOLD_UPS) this.runAlone();
   }
 
   start(): void {
@@ -207,16 +156,16 @@ export class Call {
     this.#moveTo('queued');
   }
 
-  /** Its commit did not succeed. After an unknown outcome, it may have been stored all the same. */
+  /** The call's commit did not succeed. After an unknown outcome, it may have been stored all the same. */
   undo(outcome: 'failed' | 'unknown'): void {
-    this.#mayHaveReceipt ||= this.writes;
-    if (outcome === 'unknown') this.putInDoubt();
+    this.delivery.mayHaveReceipt ||= this.writes;
+    if (outcome === 'unknown' && this.writes) this.delivery.putInDoubt();
     this.requeue();
   }
 
   finish(answer: Answer): void {
     this.#moveTo('done');
-    if (this.#earlyAnswer !== undefined) return;
+    if (this.delivery.earlyAnswer !== undefined) return;
     if (answer.logs !== null) this.caller.print(this.id, answer.logs);
     this.caller.answer(this.id, answer);
   }
@@ -226,10 +175,10 @@ export class Call {
     this.#moveTo('done');
   }
 
-  /** Ends it with no commit. */
+  /** Ends the call with no commit. */
   abandon(error: SojournError): void {
     if (!('deliver' in this.request)) {
-      this.finish(this.#failure(error));
+      this.finish(this.delivery.failure(error));
       return;
     }
     this.finishQuietly();
@@ -241,101 +190,12 @@ export class Call {
    * as its receipt: if the answer were lost, a retry could run after its caller's later writes.
    */
   giveUp(error: SojournError): void {
+    const { delivery, caller } = this;
     if (!this.writes) this.abandon(error);
-    else if (this.#earlyAnswer === undefined) {
-      this.#earlyAnswer = this.#failure(error);
-      this.caller.answer(this.id, this.#earlyAnswer);
-    } else if (this.id < this.caller.floor || this.caller.closed) this.finishQuietly();
-  }
-
-  /** Some or all of its writes may be stored. */
-  putInDoubt(): void {
-    this.#isInDoubt ||= this.writes;
-    this.#mayHaveReceipt ||= this.writes;
-  }
-
-  noteProgress(progress: Progress): void {
-    this.#progress = progress;
-    this.#needsOwnRound = true;
-  }
-
-  sendToSandbox(reason: SandboxReason): void {
-    if (this.#sandboxReason !== undefined) return;
-    this.#sandboxReason = reason;
-    // The sandbox may take another path, and must not be charged for keys that it never reads.
-    this.#readSet = this.#spanReads = undefined;
-    // In the shared process a transaction can read whatever its round has loaded.
-    if (this.isFiltered && this.keys === null) this.#isolation = 'reads';
-  }
-
-  isolate(reason: Isolation): void {
-    this.#isolation = reason;
-  }
-
-  /** It reads too much for a shared round, or one that it was in failed for a cause in one call. */
-  separate(): void {
-    const { request } = this;
-    if (this.#needsOwnRound && (request.kind === 'changeEach' || request.kind === 'deleteMany'))
-      request.keys.length = Math.ceil(request.keys.length / 2);
-    this.#needsOwnRound = true;
-    if (this.keys !== null || this.visitors.length === 0) return;
-    this.sendToSandbox('budget');
-    this.#isolation ??= 'reads';
-  }
-
-  /** Its next round will load these keys too. */
-  #expectKeys(map: MapState, keys: readonly string[]): void {
-    this.#readSet ??= new Map();
-    this.#readSet.set(map, new Set([...this.keysIn(map), ...keys]));
-  }
-
-  /** The interpreter could not tell which of its keys it may see. */
-  noteOpenVerdict(): void {
-    // Asking beforehand did not do either: the rule is slow, or others keep changing the entry.
-    if (this.#needsVerdicts) this.separate();
-    this.#needsVerdicts = true;
-  }
-
-  /** An earlier call of its round has yet to write one of its keys. */
-  noteHoldUp(): void {
-    if (++this.#holdUps === MAX_HOLD_UPS) this.separate();
-  }
-
-  noteInterpreterMiss(misses: readonly Miss[]): void {
-    for (const { map, keys, spans, hasOpenVerdict } of misses) {
-      this.#needsVerdicts ||= hasOpenVerdict;
-      this.#expectKeys(map, keys);
-      this.#spanReads ??= new Map();
-      const reads = this.#spanReads.get(map) ?? new Map<string, SpanRead>();
-      this.#spanReads.set(map, reads);
-      for (const [id, span] of new Map(spans.map((span) => [idOfSpan(span), span])))
-        reads.set(id, { span, limit: Math.min(MAX_SPAN_ROWS, 8 * (reads.get(id)?.limit ?? 1)) });
-    }
-    if (++this.#interpreterMisses >= MAX_INTERPRETER_MISSES) this.sendToSandbox('budget');
-  }
-
-  noteVoidRun({ keys, wantsScan, cutOff }: MissedOutcome): void {
-    for (const [index, missed] of keys.entries()) this.#expectKeys(this.mapAt(index), missed);
-    const reads = [...(this.#readSet?.values() ?? [])].reduce((count, { size }) => count + size, 0);
-    this.#discoveryFailed ||= wantsScan || cutOff;
-    const isHopeless = ++this.#voidRuns >= MAX_VOID_RUNS || reads > MAX_SHARED_READS;
-    if (isHopeless || this.#discoveryFailed) this.#isolation = 'reads';
-  }
-
-  /** Retries one unexplained exit of the shared process before it isolates the call. */
-  noteLostProcess(): void {
-    if (this.#lostProcess) this.#isolation = 'suspect';
-    this.#lostProcess = true;
-  }
-
-  /** Returns for how long the store has been failing it. */
-  noteStoreFailure(now: number): number {
-    this.#failingSince ??= now;
-    return now - this.#failingSince;
-  }
-
-  #failure(error: SojournError): Answer {
-    return failed(this.#isInDoubt ? unknownOutcome(error.message) : error);
+    else if (delivery.earlyAnswer === undefined) {
+      delivery.earlyAnswer = delivery.failure(error);
+      caller.answer(this.id, delivery.earlyAnswer);
+    } else if (this.id < caller.floor || caller.closed) this.finishQuietly();
   }
 
   #moveTo(next: CallState): void {

@@ -1,13 +1,13 @@
-import { SojournError } from '@sojourn/serializer';
-import { expected } from '../errors.js';
-import type { Services } from '../services.js';
-import type { Answer } from './answer.js';
+import type { SojournError } from '@sojourn/serializer';
+import { expected } from '../base/errors.js';
+import { required } from '../base/invariant.js';
+import type { Steps } from '../base/pacing.js';
+import { atOnce, paced } from '../base/pacing.js';
+import type { IndexChanges } from '../store/store.js';
+import type { MapState } from '../transaction/map-state.js';
+import type { Services } from '../transaction/services.js';
+import { STALE } from '../transaction/workspace.js';
 import { Batch } from './batch.js';
-import type { Call } from './call.js';
-import type { MapState } from './map-state.js';
-
-/** Thrown out of work that was built on a state which no longer holds. It has only to run again. */
-export const STALE = new SojournError('STORE_UNAVAILABLE', 'The map changed under the call.');
 
 /**
  * A sync on the main thread is quicker for its writers, and holds every reader up. It is left to the
@@ -15,9 +15,15 @@ export const STALE = new SojournError('STORE_UNAVAILABLE', 'The map changed unde
  */
 const MANY_READS = 8;
 
+function* indexChangesOf({ parts }: Batch): Steps<(IndexChanges | undefined)[]> {
+  const changes: (IndexChanges | undefined)[] = [];
+  for (const part of parts) changes.push(yield* part.indexChanges());
+  return changes;
+}
+
 export interface CommitEvents {
   committed(batch: Batch): void;
-  /** Its calls are queued again. With no error, it lost to another server or to an earlier failure. */
+  /** The batch's calls are queued again. With no error, the batch lost to another server or to an earlier failure. */
   undone(batch: Batch, error: SojournError | undefined): void;
 }
 
@@ -43,12 +49,12 @@ export class Committer {
     this.#reads++;
   }
 
-  /** Starts to commit the shared batch, unless one is under way: that one's end starts the next. */
+  /** Starts to commit the shared batch, unless a commit is under way, whose end then starts the next. */
   flush(): void {
     if (this.#sharedCommit !== undefined || this.shared.isEmpty) return;
     const batch = this.shared;
     this.shared = new Batch();
-    this.#sharedCommit = this.#store(batch).then((outcome) => {
+    this.#sharedCommit = this.#store(batch, true).then((outcome) => {
       this.#sharedCommit = undefined;
       if (outcome !== true) this.discardShared();
       this.#conclude(batch, outcome);
@@ -94,7 +100,7 @@ export class Committer {
     this.discard(batch);
   }
 
-  async #store(batch: Batch): Promise<boolean | SojournError> {
+  async #store(batch: Batch, isShared = false): Promise<boolean | SojournError> {
     const { store, monitor } = this.#services;
     batch.seal();
     if (!batch.needsCommit) return true;
@@ -102,7 +108,10 @@ export class Committer {
     this.#reads = 0;
     const startedAt = performance.now();
     try {
-      const stored = await store.commit(batch.toChanges(store.local === undefined), besideReads);
+      // The rounds on top of the shared batch need its heads at once. A batch of its own may be large.
+      const rows = isShared ? atOnce(indexChangesOf(batch)) : await paced(indexChangesOf(batch));
+      const changes = batch.toChanges(store.local === undefined, rows);
+      const stored = await store.commit(changes, besideReads);
       if (stored) monitor.commitSeconds.observe((performance.now() - startedAt) / 1000);
       else monitor.conflicts.inc();
       return stored;
@@ -119,9 +128,8 @@ export class Committer {
       if (outcome !== true) map.generation++;
     }
     if (outcome === true) {
-      for (let index = 0; index < calls.length; index++) {
-        (calls[index] as Call).finish(answers[index] as Answer);
-      }
+      for (const [at, call] of calls.entries())
+        call.finish(required(answers[at], 'a staged call has an answer'));
       this.#services.monitor.writes.inc(batch.writeCount);
       this.#events.committed(batch);
       return;

@@ -1,7 +1,7 @@
-import type { Services } from '../services.js';
+import type { MapLimit } from '../transaction/map-limit.js';
+import type { Services } from '../transaction/services.js';
 import type { Committer } from './committer.js';
 import type { MapLocks } from './locks.js';
-import type { MapLimit } from './map-limit.js';
 
 /** What rounds and detached calls work with. */
 export interface EngineContext extends Services {

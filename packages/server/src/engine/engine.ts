@@ -1,19 +1,21 @@
 import { SojournError } from '@sojourn/serializer';
 import { zoneRefusal } from '@sojourn/serializer/internal';
 import { compareKeys } from '@sojourn/serializer/protocol';
-import { expected } from '../errors.js';
+import { expected } from '../base/errors.js';
 import { decodeCatalog } from '../indexes/catalog-record.js';
-import type { Services } from '../services.js';
+import type { Range } from '../model/key-range.js';
 import type { Head, Snapshot } from '../store/store.js';
+import { MapState } from '../transaction/map-state.js';
+import type { Services } from '../transaction/services.js';
 import { Call } from './call.js';
 import type { Caller } from './caller.js';
 import { type BuildWatcher, IndexBuilder } from './index-builder.js';
 import { type IndexOptions, recordOf } from './index-calls.js';
 import { mayBeStale, renewIndexes } from './index-renewal.js';
-import { MapState } from './map-state.js';
 import type { EngineRequest } from './request.js';
 import { Sequencer } from './sequencer.js';
-import { expire, freshSnapshots, type Snapshots } from './snapshots.js';
+import type { Snapshots } from './snapshots.js';
+import { freshSnapshots, onlySnapshot } from './snapshots.js';
 
 const SWEEP_MS = 5000;
 const SWEEPS_PER_SURVEY = 3;
@@ -41,7 +43,7 @@ export class Engine {
     this.#sequencer = new Sequencer(
       services,
       (map) => {
-        // The others are kept until a sweep, since they are likely to be used again.
+        // A map that has been written is kept until a sweep, since it is likely to be used again.
         if (map.head.revision === 0) this.#dropIfIdle(map);
       },
       (map, name) => this.#builder.noteDrop(map, name),
@@ -68,8 +70,7 @@ export class Engine {
   /** The answer goes to the caller. `firstSentAt` is for a write that was sent before, or else 0. */
   submit(caller: Caller, id: number, request: EngineRequest, firstSentAt: number): void {
     const maps = 'map' in request ? this.#map(request.map).alone : this.#distinct(request.maps);
-    const { interprets } = this.#sequencer.context;
-    this.#sequencer.submit(new Call(caller, id, request, maps, firstSentAt, interprets));
+    this.#sequencer.submit(new Call(this.#services.runner, caller, id, request, maps, firstSentAt));
   }
 
   #distinct(names: readonly string[]): readonly MapState[] {
@@ -77,14 +78,14 @@ export class Engine {
     return [...new Set(names)].map((name) => this.#map(name));
   }
 
-  /** Holds the caller's earlier calls on the map, and none of its later ones. */
-  snapshot(caller: Caller, map: string): Promise<Snapshot> {
+  /** The snapshot holds the caller's earlier calls on the map, and none of its later ones. */
+  snapshot(caller: Caller, map: string, followedRange?: Range): Promise<Snapshot> {
     return new Promise((resolve, reject) => {
       const deliver = (result: Snapshot | SojournError): void => {
         if (result instanceof SojournError) reject(result);
         else resolve(result);
       };
-      this.submit(caller, 0, { kind: 'snapshot', map, deliver }, 0);
+      this.submit(caller, 0, { kind: 'snapshot', map, followedRange, deliver }, 0);
     });
   }
 
@@ -112,20 +113,17 @@ export class Engine {
     }
   }
 
-  /** In no caller's order. No transaction is in them in part. */
-  snapshots(maps: readonly string[] | 'all'): Promise<Snapshots> {
-    const { context } = this.#sequencer;
-    return freshSnapshots(context, maps, (name) => {
-      const { alone } = this.#map(name);
-      return context.locks.hold(alone, () => expire(context, alone));
-    });
+  /** These snapshots wait for no caller's calls. They hold no part of a transaction without the rest. */
+  snapshots(maps: readonly string[] | 'all', followedRange?: Range): Promise<Snapshots> {
+    const options = { now: Date.now(), followedRange };
+    return freshSnapshots(this.#sequencer.context, maps, (name) => this.#map(name), options);
   }
 
-  async latestSnapshot(map: string): Promise<Snapshot> {
-    return (await this.snapshots([map])).get(map) as Snapshot;
+  async latestSnapshot(map: string, followedRange?: Range): Promise<Snapshot> {
+    return onlySnapshot(await this.snapshots([map], followedRange));
   }
 
-  /** For an expiry that another server set: it may not live to carry it out. */
+  /** For an expiry that another server set, since that server may not live to carry it out. */
   expectExpiry(map: string, at: number): void {
     if (at > 0) this.#sequencer.expectExpiry(this.#map(map), at);
   }
@@ -153,8 +151,9 @@ export class Engine {
   }
 
   #dropIfIdle(map: MapState): void {
-    // One that was dropped before must not take its successor with it.
-    if (map.isIdle && this.#maps.get(map.name) === map) this.#maps.delete(map.name);
+    // A stale `MapState` must not delete a newer one of the same name.
+    if (this.#sequencer.isIdle(map) && this.#maps.get(map.name) === map)
+      this.#maps.delete(map.name);
   }
 
   async #survey(): Promise<Map<string, Head>> {

@@ -1,12 +1,25 @@
-// Runs a round's calls in order: in place where it can, and otherwise after a wait, for the sandbox
-// or for what an index or a rule needs.
+// Runs the calls of a round, in order. A call with a visitor takes one of these runs:
+//
+//   1. interpreted                 `Pass.#interpret`: its writes are staged at once
+//   2. interpreted, to discover    the same, but it lacked keys; the next round loads them
+//   3. in the shared process       `DeferredCalls.finish`; this too may only discover keys
+//   4. in a process of its own     `runIsolated`: on snapshots, validated against the log
+//   5. the same, with the locks    `runIsolated`, after a conflict
+
+import { costOfSteps, ROUND_COST } from '../base/cost.js';
+import type { CheckedVisitor } from '../code/registry.js';
+import { GiveUp, stepsSpent } from '../interpreter/budget.js';
+import { interpretCall } from '../interpreter/calls.js';
+import type { VisitorCall } from '../model/calls.js';
+import { Ambient, newSeed } from '../semantics/ambient.js';
+import type { Check } from '../transaction/inquiry.js';
+import { checkAtOnce, checkTogether } from '../transaction/inquiry.js';
+import { StagedReader } from '../transaction/staged-reader.js';
+import type { Answer, Effect } from './answer.js';
+import { answerOnly, effectOf } from './answer.js';
 import type { Call } from './call.js';
 import type { Caller } from './caller.js';
-import type { Effect } from './change.js';
-import { conclude } from './constraints.js';
 import { DeferredCalls } from './deferred-calls.js';
-import { answerOnly } from './effects.js';
-import { interpretCall } from './interpreted-call.js';
 import {
   conditionalEffect,
   isBlind,
@@ -15,161 +28,179 @@ import {
   plainChanges,
 } from './plain-effects.js';
 import type { PlainRequest } from './request.js';
+import { hasVisitor } from './request.js';
 import type { Round } from './round.js';
+import { stageAtOnce } from './staging.js';
 
 const ROUND_BYTES = 8 * 1024 * 1024;
-/** After this long in the interpreter, the rest of a round's calls wait for the next. */
-const INTERPRETER_MS = 5;
 
 export function roundBytes(transactionBytes: number): number {
   return Math.min(ROUND_BYTES, transactionBytes);
 }
 
-/** Concludes each caller's calls up to the first that it cannot. The rest keep their state. */
+/** Stages or answers each caller's calls up to the first that it cannot. The rest are queued again. */
 export async function execute(
   round: Round,
   selected: readonly Call[],
 ): Promise<{ usedSandbox: boolean }> {
+  const { limits, runner } = round.context;
   // One key is always loaded, whatever its size.
-  const loaded = await round.open(selected, roundBytes(round.context.limits.transactionBytes));
-  if (loaded === 0) selected[0]?.separate();
-  const calls: Call[] = [];
-  for (const call of selected.slice(0, loaded)) {
-    if (call.progress !== undefined && round.replayOf(call) === undefined) break;
-    if (call.keys === null && call.maps.some((map) => round.hasDueEntries(map))) break;
-    if (!call.caller.closed) calls.push(call);
-  }
-  if (calls.some(({ needsVerdicts }) => needsVerdicts)) await prepareVerdicts(round, calls);
-  const deferred = runInPlace(round, calls);
-  await deferred?.conclude();
-  return { usedSandbox: deferred?.needsSandbox ?? false };
-}
+  const loaded = await round.open(selected, roundBytes(limits.transactionBytes));
+  if (loaded === 0) selected[0]?.runAlone();
+  const calls = selected.slice(0, loaded).filter(({ caller }) => !caller.closed);
 
-async function prepareVerdicts(round: Round, calls: readonly Call[]): Promise<void> {
-  const asking = calls.filter(({ needsVerdicts, request }) => needsVerdicts && !isBlind(request));
-  await Promise.all(
-    asking.flatMap((call) =>
-      call.maps.map((map) => round.permissions.prepareHiddenKeys(call, map, call.keysIn(map))),
-    ),
+  const judged = calls.filter(
+    (call) => call.transaction.needsVerdicts && readsEntries(round, call),
   );
-  round.check();
-}
+  const checks = judged.map(
+    ({ transaction }): Check<true> =>
+      (inquiry) =>
+        transaction.judgeKeys(round, inquiry),
+  );
+  if (checks.length > 0) await checkTogether(runner, checks, round.isExclusive);
 
-function isInterpreted({ visitors, sandboxReason }: Call): boolean {
-  return visitors.length > 0 && sandboxReason === undefined;
-}
-
-/** Returns the calls from the first that has to wait on. */
-function runInPlace(round: Round, calls: readonly Call[]): DeferredCalls | undefined {
   const pass = new Pass(round);
-  const startedAt = performance.now();
-  let now = startedAt;
-  for (const call of calls) {
-    const isTimed = call.policies !== undefined || isInterpreted(call);
-    if (isTimed && now - startedAt > INTERPRETER_MS) break;
-    const goesOn = pass.take(call);
-    if (isTimed) {
-      const before = now;
-      now = performance.now();
-      call.caller.quota.charge(now - before, now);
-    }
-    if (!goesOn) break;
-  }
-  return pass.deferred;
+  pass.run(calls);
+  await pass.deferred?.finish();
+  return { usedSandbox: pass.deferred?.needsSandbox ?? false };
 }
 
-/** One pass over a round's calls. Each method returns whether the calls after this one may go on. */
+function readsEntries(round: Round, call: Call): boolean {
+  return !isBlind(call.request) && round.replayOf(call) === undefined;
+}
+
+/** One synchronous pass over a round's calls. Each method returns whether the later calls may go on. */
 class Pass {
+  /** The calls from the first one that has to wait for something. */
   deferred: DeferredCalls | undefined;
   readonly #round: Round;
-  /** After a miss no call is concluded, and the later transactions run only to name their keys too. */
-  #isDryRun = false;
-  /** The rest of their calls wait for the next round. */
+  /** After a discovery run nothing is staged, and the later transactions run only to name their keys too. */
+  #isDiscovering = false;
+  /** The remaining calls of these callers wait for the next round. */
   #heldUp: Set<Caller> | undefined;
 
   constructor(round: Round) {
     this.#round = round;
   }
 
-  take(call: Call): boolean {
-    const { keys, map } = call;
-    if (this.#heldUp?.has(call.caller)) return true;
-    const replay = this.#round.replayOf(call);
-    if (this.#isDryRun && (replay !== undefined || keys !== null || !isInterpreted(call)))
-      return true;
-    if (replay !== undefined) return this.#conclude(call, answerOnly(replay));
+  run(calls: readonly Call[]): void {
+    const round = this.#round;
+    const [stepsBefore, stagedBefore] = [stepsSpent(), round.stagedCost];
+    let now = performance.now();
+    for (const call of calls) {
+      const goesOn = this.#heldUp?.has(call.caller) || this.#take(call);
+      const { policies, visitors } = call.transaction;
+      if (policies !== undefined || visitors.length > 0) {
+        const before = now;
+        now = performance.now();
+        call.caller.quota.charge(now - before, now);
+      }
+      const cost = costOfSteps(stepsSpent() - stepsBefore) + round.stagedCost - stagedBefore;
+      if (!goesOn || cost > ROUND_COST) return;
+    }
+  }
 
-    let hidden: ReadonlySet<string> | undefined;
-    if (call.isFiltered && keys !== null && !isBlind(call.request)) {
+  #take(call: Call): boolean {
+    const round = this.#round;
+    const { request, transaction, keys, map } = call;
+    const replay = round.replayOf(call);
+    const isInterpreted = hasVisitor(request) && call.escalation.tier === 'interpreter';
+    if (this.#isDiscovering && (replay !== undefined || keys !== null || !isInterpreted))
+      return true;
+    if (replay !== undefined) return this.#stage(call, answerOnly(replay));
+    // The call's receipt has shown that some of its parts are stored.
+    if (call.delivery.progress !== undefined) return false;
+
+    if (transaction.isFiltered && keys !== null && !isBlind(request)) {
       // The read rule must see what a pending call has made of the entry.
-      if (keys.some((key) => this.deferred?.entryOf(map, key) !== undefined))
+      if (keys.some((key) => this.deferred?.writes.entryOf(map, key) !== undefined)) {
+        call.noteHoldUp();
         return this.#holdUp(call);
-      hidden = this.#round.permissions.hiddenKeys(call);
-      if (hidden === undefined) {
-        call.noteOpenVerdict();
+      }
+      if (!checkAtOnce((inquiry) => transaction.judgeKeys(round, inquiry))) {
+        // If asking beforehand did not do either, the rule is slow, or others keep changing the entry.
+        if (transaction.needsVerdicts) call.runAlone();
+        transaction.needsVerdicts = true;
         return false;
       }
     }
-    if (call.visitors.length === 0) return this.#takePlain(call, hidden);
-    return isInterpreted(call) ? this.#interpret(call, hidden) : this.#sendToSandbox(call, hidden);
+    if (!hasVisitor(request)) return this.#takePlain(call, request as PlainRequest);
+    return isInterpreted ? this.#interpret(call, request) : this.#sendToSandbox(call, request);
   }
 
-  #holdUp(call: Call): true {
-    call.noteHoldUp();
-    this.#heldUp ??= new Set();
-    this.#heldUp.add(call.caller);
-    return true;
-  }
-
-  #interpret(call: Call, hidden: ReadonlySet<string> | undefined): boolean {
-    const result = interpretCall(this.#round, call, this.deferred, hidden);
-    if (result.kind === 'missed') call.noteInterpreterMiss(result.misses);
-    if (result.kind === 'missed' || this.#isDryRun) {
-      this.#isDryRun = true;
-      return true;
-    }
-    if (result.kind === 'effect') {
-      this.#round.context.monitor.runs.interpreted++;
-      return this.#conclude(call, result.effect);
-    }
-    // The next round is quicker, unless the sandbox is on its way anyway and can take this along.
-    const canGoAlong = this.deferred?.needsSandbox && !call.isFiltered;
-    if (result.kind === 'dependent' && (result.onRange || !canGoAlong)) return false;
-    call.sendToSandbox(result.kind === 'givenUp' ? result.reason : 'order');
-    // Selection decides when such a caller may use the shared process.
-    const { quota } = call.caller;
-    return !quota.quarantined && quota.slowCalls === 0 && this.#sendToSandbox(call, hidden);
-  }
-
-  #sendToSandbox(call: Call, hidden: ReadonlySet<string> | undefined): boolean {
-    // The calls of an exchange share its entries.
-    if (hidden?.size) call.isolate('reads');
-    if (call.isolation !== undefined) return false;
-    this.#defer().addVisiting(call);
-    return true;
-  }
-
-  #takePlain(call: Call, hidden: ReadonlySet<string> | undefined): boolean {
+  #interpret(call: Call, request: VisitorCall<CheckedVisitor>): boolean {
     const round = this.#round;
-    const { map } = call;
-    const request = call.request as PlainRequest;
+    const { runner, limits, monitor } = round.context;
+    const { transaction, escalation } = call;
+    const readers = call.maps.map(
+      (map) => new StagedReader(round, transaction, map, this.deferred?.writes),
+    );
+    const ambient = new Ambient(round.now, newSeed(), limits.consoleBytes);
+    const outcome = runner.interpret(ambient, () => interpretCall(request, readers));
+
+    const waitsFor = readers.find((reader) => reader.waitsFor !== undefined)?.waitsFor;
+    if (waitsFor === undefined && readers.some(({ hasMissed }) => hasMissed)) {
+      this.#isDiscovering = true;
+      if (!escalation.noteDiscovery()) call.leaveInterpreter('budget');
+    }
+    if (this.#isDiscovering) return true;
+    if (waitsFor === 'expiry') return this.#holdUp(call);
+    if (waitsFor === undefined && !(outcome instanceof GiveUp)) {
+      monitor.runs.interpreted++;
+      return this.#stage(call, effectOf(transaction, outcome, ambient.takeLines(), round.now));
+    }
+    // The next round is quicker, unless the sandbox is on its way anyway and can take this call along.
+    const canGoAlong =
+      waitsFor === 'entry' && this.deferred?.needsSandbox && !transaction.isFiltered;
+    if (waitsFor !== undefined && !canGoAlong) return false;
+    call.leaveInterpreter(
+      waitsFor === undefined && outcome instanceof GiveUp ? outcome.reason : 'order',
+    );
+    // Selection decides when an account with slow calls may use the shared process.
+    return call.caller.quota.slowRuns.calls === 0 && this.#sendToSandbox(call, request);
+  }
+
+  #sendToSandbox(call: Call, request: VisitorCall<CheckedVisitor>): boolean {
+    const round = this.#round;
+    const { transaction, escalation, keys, map } = call;
+    const isHidden = (key: string): boolean => {
+      const entry = round.read(map, key);
+      return entry !== undefined && !transaction.isVisible(map, key, entry);
+    };
+    // The calls of an exchange share its entries.
+    if (transaction.isFiltered && keys?.some(isHidden)) escalation.isolate('reads');
+    if (escalation.tier === 'own') return false;
+    this.#defer().addVisiting(call, request);
+    return true;
+  }
+
+  #takePlain(call: Call, request: PlainRequest): boolean {
+    const round = this.#round;
+    const { transaction, map } = call;
+    if (request.kind === 'size' && round.hasDueEntries(map)) return this.#holdUp(call);
     if (isConditional(request)) {
-      const pending = this.deferred?.entryOf(map, request.key);
-      if (pending === 'unknown') return false;
-      const stored = pending === undefined ? round.read(map, request.key) : pending;
-      const before = hidden?.has(request.key) ? undefined : (stored ?? undefined);
-      return this.#conclude(call, conditionalEffect(request, map, before, round.now));
+      const pending = this.deferred?.writes;
+      if (pending?.entryOf(map, request.key) === 'unknown') return false;
+      const before = new StagedReader(round, transaction, map, pending).entry(request.key);
+      return this.#stage(call, conditionalEffect(request, map, before ?? undefined, round.now));
     }
     const changes = plainChanges(request, map, round.now);
-    if (this.deferred === undefined)
-      return this.#conclude(call, { answer: plainAnswer(request, map, round, hidden), changes });
-    this.deferred.addKnown(call, changes, () => plainAnswer(request, map, round, hidden));
+    const answer = (): Answer =>
+      plainAnswer(request, new StagedReader(round, transaction, map), round);
+    if (this.deferred === undefined) return this.#stage(call, { answer: answer(), changes });
+    this.deferred.addKnown(call, changes, answer);
     return true;
   }
 
-  #conclude(call: Call, effect: Effect): true {
-    if (this.deferred !== undefined || conclude(this.#round, call, effect) === 'unready')
-      this.#defer().addKnown(call, effect.changes, () => effect.answer);
+  #stage(call: Call, { answer, changes }: Effect): true {
+    if (this.deferred !== undefined || !stageAtOnce(this.#round, call, answer, changes))
+      this.#defer().addKnown(call, changes, () => answer);
+    return true;
+  }
+
+  #holdUp({ caller }: Call): true {
+    this.#heldUp ??= new Set();
+    this.#heldUp.add(caller);
     return true;
   }
 

@@ -1,60 +1,24 @@
 // Builds and drops indexes in steps. Each step is a commit that also records how far it came, so any
 // server can go on from there.
+
 import { setMaxListeners } from 'node:events';
 import { type ErrorCode, SojournError } from '@sojourn/serializer';
-import { expected } from '../errors.js';
+import { expected } from '../base/errors.js';
+import { nextTurn } from '../base/pacing.js';
 import type { Catalog, Index } from '../indexes/catalog.js';
-import { encodeCatalog, type IndexRecord } from '../indexes/catalog-record.js';
-import { type KeyedValue, requireTokens } from '../indexes/tokens.js';
-import { exactly } from '../ordering/index-range.js';
-import { BYTES, canBeDuplicate, PAST } from '../ordering/token.js';
-import { nextTurn } from '../pacing.js';
-import { indexRow } from '../store/spans.js';
-import { STALE } from './committer.js';
-import { holdersOf } from './constraints.js';
+import type { MapState } from '../transaction/map-state.js';
+import { STALE } from '../transaction/workspace.js';
 import type { EngineContext } from './context.js';
-import { duplicateError, HOLDER_ROWS } from './indexer.js';
-import type { MapState } from './map-state.js';
-import { inPrivateRound, type Round } from './round.js';
+import { buildSome, dropSome, PASSING } from './index-steps.js';
+import { inPrivateRound } from './round.js';
 
-/** About how long a step holds its map. */
-const STEP_MS = 12;
-const FIRST_STEP_ENTRIES = 32;
-const MAX_STEP_ENTRIES = 4096;
-const STEP_BYTES = 2 * 1024 * 1024;
-const DROPPED_ROWS_A_STEP = 2048;
 const RETRY_MS = 500;
-/** Errors that say nothing about the index. */
-const PASSING: readonly ErrorCode[] = ['STORE_UNAVAILABLE', 'OUTCOME_UNKNOWN', 'OVERLOADED'];
-
 /** Hears of the map's catalog after each step, of why the steps have stopped, or of a drop. */
 type BuildListener = (state: Catalog | SojournError | { dropped: string }, size: number) => void;
 
 export interface BuildWatcher {
   readonly signal: AbortSignal;
   onProgress(done: number, total: number): void;
-}
-
-/** With no record, the index is gone. */
-export function stageRecord(round: Round, map: MapState, id: number, record?: IndexRecord): void {
-  const records = round.indexer.catalogOf(map).all.map((index) => index.record);
-  const at = records.findIndex((each) => each.id === id);
-  records.splice(at === -1 ? records.length : at, 1, ...(record ? [record] : []));
-  round.batch.setCatalog(map, encodeCatalog(records));
-}
-
-/** Removes the first rows of an index that is being dropped, and with the last its record. */
-export async function dropSome(
-  round: Round,
-  map: MapState,
-  index: Index,
-  record = index.record,
-): Promise<void> {
-  const read = { span: index.spanOf({ gte: '', lt: PAST }), limit: DROPPED_ROWS_A_STEP };
-  await round.loadSpans(new Map([[map, [read]]]));
-  const { rows = [], rest } = round.peekSpan(map, read) ?? { rest: read.span };
-  for (const row of rows) round.stageIndexRow(map, row, false);
-  stageRecord(round, map, record.id, rest && { ...record, state: 'dropping' });
 }
 
 export class IndexBuilder {
@@ -122,7 +86,7 @@ export class IndexBuilder {
     });
   }
 
-  /** One commit may remove all of an index. Those who wait for it would then make it again. */
+  /** One commit may remove all of an index. Without this notice, the calls that wait for its build would make it again. */
   noteDrop(map: string, name: string): void {
     for (const listener of this.#listeners.get(map) ?? []) listener({ dropped: name }, 0);
     this.resume(map);
@@ -141,11 +105,10 @@ export class IndexBuilder {
 
   async #run(name: string): Promise<void> {
     const { signal } = this.#closing;
-    const pace = { entries: FIRST_STEP_ENTRIES };
-    // The turn lets the map's waiting calls be selected, which they are only while it is free.
+    // The pause lets the map's waiting calls be selected, which happens only while the map is free.
     for (await nextTurn(); this.#wanted.delete(name) && !signal.aborted; await nextTurn()) {
       try {
-        const catalog = await this.#step(this.#mapNamed(name), pace);
+        const catalog = await this.#step(this.#mapNamed(name));
         if (catalog.all.some(hasWork)) this.#wanted.add(name);
         this.#tell(name, catalog);
       } catch (thrown) {
@@ -165,54 +128,20 @@ export class IndexBuilder {
       listener(state, this.#mapNamed(map).size);
   }
 
-  /** Resolves to the catalog after it. */
-  #step(map: MapState, pace: { entries: number }): Promise<Catalog> {
+  /** Resolves to the catalog after the step. */
+  #step(map: MapState): Promise<Catalog> {
     const context = this.#context;
     return context.locks.hold(map.alone, async () => {
       await inPrivateRound(context, map.alone, async (round) => {
         await round.open([], 0);
-        const waiting = round.indexer.catalogOf(map).all.filter(hasWork);
+        const waiting = round.catalogOf(map).all.filter(hasWork);
         const index = waiting.find(({ record }) => record.state === 'dropping') ?? waiting[0];
         // Entries that the round has expired are still in a snapshot, so their commit goes first.
         if (index === undefined || round.batch.needsCommit) return;
         if (index.record.state === 'dropping') return dropSome(round, map, index);
-        const startedAt = performance.now();
-        await this.#buildSome(round, map, index, pace.entries);
-        const fitting = Math.round((pace.entries * STEP_MS) / (performance.now() - startedAt + 1));
-        pace.entries = Math.max(1, Math.min(MAX_STEP_ENTRIES, 2 * pace.entries, fitting));
+        await buildSome(round, map, index);
       });
       return context.catalogs.load(map.head.catalog);
-    });
-  }
-
-  async #buildSome(round: Round, map: MapState, index: Index, count: number): Promise<void> {
-    const { record } = index;
-    const { entries, isLast } = await nextEntries(round, map, record.builtUpTo, count);
-    try {
-      const tokens = await requireTokens(this.#context, index, entries);
-      const fault = record.isRestored ? undefined : tokens.find(({ fault }) => fault)?.fault;
-      if (fault !== undefined) throw fault();
-      const rows = entries.flatMap(({ key }, at) =>
-        (tokens[at] ?? []).map((token) => ({ key, token })),
-      );
-      if (index.unique) await refuseDuplicates(round, map, index, rows);
-      for (const { key, token } of rows)
-        round.stageIndexRow(map, indexRow(index.prefix + token, key), true);
-    } catch (error) {
-      const isFinal = error instanceof SojournError && !PASSING.includes(error.code);
-      if (!isFinal || error.code === 'STORE_DAMAGED') throw error;
-      this.#context.monitor.log.warn(
-        { map: map.name, index: index.name, reason: error.message },
-        'an index could not be built',
-      );
-      const failure = [error.code, error.message.toWellFormed()] as const;
-      return stageRecord(round, map, record.id, { ...record, state: 'dropping', failure });
-    }
-    stageRecord(round, map, record.id, {
-      ...record,
-      state: isLast ? 'ready' : 'building',
-      builtUpTo: isLast ? null : (entries.at(-1) as KeyedValue).key,
-      builtCount: isLast ? 0 : record.builtCount + entries.length,
     });
   }
 }
@@ -229,58 +158,7 @@ function pause(ms: number, signal: AbortSignal): Promise<void> {
   });
 }
 
-/** One that this server may not run is left to another. */
+/** An index that this server may not run is left to another server. */
 function hasWork({ record: { state }, isUsable }: Index): boolean {
   return state === 'dropping' || (state === 'building' && isUsable);
-}
-
-async function nextEntries(
-  round: Round,
-  map: MapState,
-  after: string | null,
-  count: number,
-): Promise<{ entries: KeyedValue[]; isLast: boolean }> {
-  const entries: KeyedValue[] = [];
-  const snapshot = await round.snapshotOf(map);
-  try {
-    let bytes = 0;
-    for await (const { keys, values } of snapshot.scan({
-      gte: after === null ? undefined : `${after}\0`,
-    })) {
-      for (const [row, key] of keys.entries()) {
-        if (entries.length === count || bytes > STEP_BYTES) return { entries, isLast: false };
-        const value = values[row] as Uint8Array;
-        entries.push({ key, value });
-        bytes += value.length;
-      }
-    }
-    return { entries, isLast: true };
-  } finally {
-    snapshot.close();
-  }
-}
-
-async function refuseDuplicates(
-  round: Round,
-  map: MapState,
-  index: Index,
-  rows: readonly { key: string; token: string }[],
-): Promise<void> {
-  // Rows of format 1 left bytes out, so entries from that time may have the same bytes.
-  const isExcused = (token: string): boolean => index.record.isRestored && token.includes(BYTES);
-  const claims = rows.filter(({ token }) => canBeDuplicate(token) && !isExcused(token));
-  const spans = claims.map(({ token }) => index.spanOf(exactly(token)));
-  const holders = spans.map((span) => holdersOf(round, map, span));
-  const unknown = spans.filter((_, at) => holders[at] === undefined);
-  await round.loadSpans(new Map([[map, unknown.map((span) => ({ span, limit: HOLDER_ROWS }))]]));
-  const claimed = new Map<string, string>();
-  for (const [at, { key, token }] of claims.entries()) {
-    const keys = holders[at] ?? holdersOf(round, map, spans[at] as (typeof spans)[0]);
-    if (keys === undefined) throw STALE;
-    const other = claimed.get(token) ?? keys.find((holder) => holder !== key);
-    claimed.set(token, key);
-    if (other === undefined) continue;
-    const both = `the keys ${JSON.stringify(other)} and ${JSON.stringify(key)} have the same value`;
-    throw duplicateError(index, map.name, `was not made: ${both}. Change or delete one of them.`);
-  }
 }

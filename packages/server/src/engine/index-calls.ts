@@ -1,18 +1,18 @@
 // The calls that change a map's catalog. The builder does the rest.
 import { SojournError } from '@sojourn/serializer';
 import { manifestOf } from '@sojourn/serializer/internal';
+import { findAnyImpurity } from '../analysis/impurity.js';
+import { tooLarge } from '../base/errors.js';
+import type { Limits } from '../base/limits.js';
 import type { CheckedVisitor } from '../code/registry.js';
-import { tooLarge } from '../errors.js';
 import type { Catalog, Index } from '../indexes/catalog.js';
 import { type IndexRecord, newRecord } from '../indexes/catalog-record.js';
 import { encodeDefinition } from '../indexes/definition.js';
-import { findAnyImpurity } from '../interpreter/impurity.js';
-import type { Limits } from '../limits.js';
-import type { Services } from '../services.js';
+import type { Services } from '../transaction/services.js';
 import { succeeded } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
-import { dropSome, stageRecord } from './index-builder.js';
+import { dropSome, stageRecord } from './index-steps.js';
 import type { CreateIndexRequest } from './request.js';
 import { inPrivateRound } from './round.js';
 
@@ -100,7 +100,7 @@ export async function createIndex(
     inPrivateRound(context, call.maps, async (round) => {
       await round.open([], 0);
       call.caller.signal.throwIfAborted();
-      const catalog = round.indexer.catalogOf(map);
+      const catalog = round.catalogOf(map);
       const existing = catalog.find(wanted.name);
       const refusal = existing
         ? differenceOf(existing, wanted)
@@ -128,7 +128,7 @@ export async function dropIndex(context: EngineContext, call: Call, name: string
       await round.open([call], 0, []);
       call.caller.signal.throwIfAborted();
       const replay = round.replayOf(call);
-      const index = round.indexer.catalogOf(map).find(name);
+      const index = round.catalogOf(map).find(name);
       if (replay === undefined && index !== undefined) await dropSome(round, map, index);
       round.answer(call, replay ?? succeeded(index !== undefined));
       isGone = replay === undefined || index === undefined;

@@ -3,11 +3,11 @@
 import type { Index } from '../indexes/catalog.js';
 import { encodeCatalog, type IndexRecord, UNBUILT, VERSION } from '../indexes/catalog-record.js';
 import { readRows, tokenOfRow } from '../indexes/scan.js';
-import { isHidden, Kind, PAST } from '../ordering/token.js';
-import { STALE } from './committer.js';
+import { isHidden, Kind, PAST } from '../model/token.js';
+import type { MapState } from '../transaction/map-state.js';
+import { STALE } from '../transaction/workspace.js';
 import type { EngineContext } from './context.js';
 import { lowestFreeId, MAX_ID } from './index-calls.js';
-import type { MapState } from './map-state.js';
 import { inPrivateRound, type Round } from './round.js';
 
 export function mayBeStale({ libraries, rowFormat, state }: IndexRecord): boolean {
@@ -30,7 +30,7 @@ async function replaceStale(round: Round, map: MapState): Promise<void> {
   await round.open([], 0);
   // Entries that the round has expired are still in a snapshot, so their commit goes first.
   if (round.batch.needsCommit) await round.commit();
-  const { all } = round.indexer.catalogOf(map);
+  const { all } = round.catalogOf(map);
   const records = all.map(({ record }) => record);
   for (const [at, index] of all.entries()) {
     const { name, record, newLibraries } = index;

@@ -1,176 +1,142 @@
 // A call that needs a process to itself. It runs on snapshots while its maps go on, and its writes
-// count if what it read is unchanged by then.
-import { SojournError } from '@sojourn/serializer';
-import { tooLarge } from '../errors.js';
-import { Pacer } from '../pacing.js';
-import type { ProcessQueue } from '../sandbox/process-queue.js';
-import { TRANSACTION_WAY_OUT, unpackWrites } from '../sandbox/transaction-writes.js';
-import { samePosition } from '../store/store.js';
-import { type Answer, failed } from './answer.js';
-import { type Attempt, attempt } from './attempt.js';
-import type { Call } from './call.js';
-import type { Change, KeySource } from './change.js';
-import { STALE } from './committer.js';
-import { approve, isRefusal, stageInSteps } from './constraints.js';
-import type { EngineContext } from './context.js';
-import { changesOfWrites, effectOf, unpackOutcome } from './effects.js';
-import { inPrivateRound, type Round } from './round.js';
-import type { MapReads } from './snapshot-reads.js';
-import { snapshotsOf } from './snapshots.js';
+// count if no write since then overlaps what it read.
 
-/** A call that takes this long with a process to itself did not stall the shared one by chance. */
-const STALL_MS = 50;
-const KEYS_A_STEP = 512;
+import { SojournError } from '@sojourn/serializer';
+import type { LogLine } from '@sojourn/serializer/protocol';
+import { tooLarge } from '../base/errors.js';
+import { invariant } from '../base/invariant.js';
+import { Pacer } from '../base/pacing.js';
+import type { Outcome } from '../model/calls.js';
+import { TRANSACTION_WAY_OUT, unpackWrites } from '../model/writes.js';
+import type { MapState, MapWrite } from '../transaction/map-state.js';
+import { loadEntries, planAlone, stageAlone, writesOf } from '../transaction/pipeline.js';
+import { SnapshotRun } from '../transaction/snapshot-run.js';
+import { Validator } from '../transaction/validator.js';
+import { STALE } from '../transaction/workspace.js';
+import type { Answer } from './answer.js';
+import { effectOf, failed } from './answer.js';
+import type { Call } from './call.js';
+import type { EngineContext } from './context.js';
+import { hasVisitor } from './request.js';
+import type { Round } from './round.js';
+import { inPrivateRound, LEASE_MS } from './round.js';
+import type { SnapshotOptions } from './snapshots.js';
+import { closeAll, snapshotsOf } from './snapshots.js';
+
+interface IsolatedRun {
+  readonly outcome: Outcome<readonly Uint8Array[]> | SojournError;
+  readonly logs: LogLine[] | null;
+  /** One for each map, or none for an outcome that does not depend on what was read. */
+  readonly validators: readonly Validator[];
+}
 
 export async function runIsolated(context: EngineContext, call: Call): Promise<void> {
-  const { caller, isolation, maps } = call;
-  const { quota } = caller;
-  const counted = Number(isolation === 'slow' || isolation === 'suspect');
-  quota.slowCalls += counted;
-  try {
-    if (maps.length > 1) await context.store.checkGroup(maps.map(({ name }) => name));
-    await context.sandbox.slowCalls.use(quota, caller.signal, async (process) => {
+  const { runner, store, locks, limits } = context;
+  const { caller, escalation, maps } = call;
+  if (maps.length > 1) await store.checkGroup(maps.map(({ name }) => name));
+  // The process is held throughout, so that the call never waits for one while it has the locks.
+  await runner.withOwnProcess(
+    { lane: 'calls', signal: caller.signal },
+    escalation,
+    async (process) => {
       await process.start();
-      const first = await attempt(context, call, await snapshotsOf(context, maps), process);
-      context.monitor.runs.sandboxed[call.sandboxReason ?? 'code']++;
-      if (first.ms > STALL_MS && (isolation === 'suspect' || quota.quarantined)) quota.quarantine();
-      if (call.writes)
-        await context.locks.hold(maps, () => commitOrRerun(context, call, first, process));
-      else call.finish(answerOfAttempt(call, first));
-    });
-  } finally {
-    quota.slowCalls -= counted;
-  }
+      const first = await runOnSnapshots(context, call, { now: Date.now() });
+      context.monitor.runs.sandboxed[escalation.reason ?? 'code']++;
+      if (!call.writes) return call.finish(answerOf(call, first));
+      const mayHold = await allHold(first, (validator) => validator.holdsThroughLog());
+      await locks.hold(maps, async () => {
+        if (mayHold && (await commitIfValid(context, call, first))) return;
+        // The call has shown that it ends, so it runs once more with the locks: a busy key must not starve it.
+        context.monitor.reruns.inc();
+        await inPrivateRound(context, maps, async (leaseHolder) => {
+          await leaseHolder.claim(2 * limits.callMs, true);
+          // The round has the snapshots' time, so that nothing which the call reads expires meanwhile.
+          const now = Date.now();
+          const second = await runOnSnapshots(context, call, { now, holdsLocks: true });
+          if (!(await commitIfValid(context, call, second, now))) throw STALE;
+        });
+      });
+    },
+  );
 }
 
-function answerOfAttempt(call: Call, { result, logs }: Attempt): Answer {
-  return result instanceof SojournError
-    ? failed(result, logs)
-    : effectOf(call, unpackOutcome(result, false), result.logs, undefined, 0).answer;
-}
-
-/** The call has shown that it ends, so it runs once more with the locks: a busy key must not starve it. */
-async function commitOrRerun(
+async function runOnSnapshots(
   context: EngineContext,
   call: Call,
-  first: Attempt,
-  process: ProcessQueue,
-): Promise<void> {
-  const { maps } = call;
-  if (await inPrivateRound(context, maps, (round) => stageIfValid(round, call, first))) return;
-  await inPrivateRound(context, maps, async (turn) => {
-    await turn.claim(2 * context.limits.callMs, true);
-    const lockedAt = Date.now();
-    const snapshots = await snapshotsOf(context, maps, true);
-    const second = await attempt(context, call, snapshots, process, first.reads);
-    // At a time before the snapshots, so that nothing that it read expires meanwhile.
-    const stage = (round: Round): Promise<boolean> => stageIfValid(round, call, second);
-    if (!(await inPrivateRound(context, maps, stage, lockedAt))) throw STALE;
-  });
+  options: SnapshotOptions,
+): Promise<IsolatedRun> {
+  const { request, transaction, escalation, maps } = call;
+  invariant(hasVisitor(request), 'only a call with a visitor is isolated');
+  const snapshots = await snapshotsOf(context, maps, options);
+  const run = new SnapshotRun(context, transaction, request, escalation, snapshots);
+  const outcome = await run.complete().finally(() => closeAll(snapshots));
+  const readers = outcome instanceof SojournError ? [] : run.readers;
+  const validators = readers.map((reader) => new Validator(context, reader, options.now));
+  return { outcome, logs: run.logs, validators };
 }
 
-/** Resolves to false, with nothing of the call staged, if what the attempt read has changed. */
-async function stageIfValid(round: Round, call: Call, run: Attempt): Promise<boolean> {
-  await round.open([call], 0, []);
-  call.caller.signal.throwIfAborted();
-  const replay = round.replayOf(call);
-  if (replay !== undefined) {
-    round.answer(call, replay);
-    return true;
-  }
-  const { result } = run;
-  if (result instanceof SojournError) {
-    round.answer(call, answerOfAttempt(call, run));
-    return true;
-  }
-  const usedSize = result.kind === 'transacted' ? result.usedSize : call.keys === null;
-  for (const reads of run.reads) {
-    if (!(await isUnchanged(round, call, reads, usedSize))) return false;
-  }
-  if (result.kind === 'transacted')
-    await stageWrites(round, call, result.writes, answerOfAttempt(call, run));
-  else {
-    await round.load([call], Number.POSITIVE_INFINITY);
-    const before = run.reads[0]?.entries.get(call.keys?.[0] as string);
-    const { answer, changes } = effectOf(
-      call,
-      unpackOutcome(result),
-      result.logs,
-      before,
-      round.now,
-    );
-    await stageIfApproved(round, call, changes, answer);
-  }
-  return true;
-}
-
-async function isUnchanged(
-  round: Round,
-  call: Call,
-  reads: MapReads,
-  usedSize: boolean,
+async function allHold(
+  { validators }: IsolatedRun,
+  holds: (validator: Validator) => Promise<boolean>,
 ): Promise<boolean> {
-  const { map, head, entries, ranges, visibility } = reads;
-  if (samePosition(head, map.head) && map.isSettled) return true;
-  if (ranges.size > 0) return false;
-  if (usedSize && (visibility || head.size !== map.size || round.hasDueEntries(map))) return false;
-  const source = { maps: map.alone, keysIn: () => entries.keys() };
-  if ((await round.load([source], round.context.limits.transactionBytes + 1)) === 0) return false;
-  const unseen = visibility ? [...entries.keys()].filter((key) => !entries.get(key)) : [];
-  const hidden = await round.permissions.prepareHiddenKeys(call, map, unseen);
-  const pacer = new Pacer();
-  let compared = 0;
-  for (const [key, seen] of entries) {
-    const entry = hidden?.has(key) ? undefined : round.read(map, key);
-    if (entry?.expiresAt !== seen?.expiresAt) return false;
-    if (entry && seen && Buffer.compare(entry.value, seen.value) !== 0) return false;
-    if (++compared % KEYS_A_STEP === 0 && pacer.isDue) await pacer.pause();
-  }
+  for (const validator of validators) if (!(await holds(validator))) return false;
   return true;
 }
 
-async function stageWrites(
-  round: Round,
+/** Only the first page of the writes is unpacked, for an answer that is the written value. */
+function answerOf({ transaction }: Call, { outcome, logs }: IsolatedRun): Answer {
+  if (outcome instanceof SojournError) return failed(outcome, logs);
+  const first =
+    outcome.kind === 'done'
+      ? { ...outcome, writes: outcome.writes.slice(0, 1).flatMap(unpackWrites) }
+      : outcome;
+  return effectOf(transaction, first, logs, 0).answer;
+}
+
+/** Resolves to false, with nothing of the call staged, if what the run read has changed. */
+function commitIfValid(
+  context: EngineContext,
   call: Call,
-  pages: readonly Uint8Array[],
-  answer: Answer,
-): Promise<void> {
+  run: IsolatedRun,
+  now?: number,
+): Promise<boolean> {
+  const work = async (round: Round): Promise<boolean> => {
+    // Otherwise another server's write to any key of a busy map could make the commit fail.
+    if (run.validators.some(({ hasSeenCommits }) => hasSeenCommits))
+      await round.claim(LEASE_MS, true);
+    await round.open([call], 0, []);
+    call.caller.signal.throwIfAborted();
+    const replay = round.replayOf(call);
+    if (replay === undefined && !(await allHold(run, (each) => each.holdsIn(round)))) return false;
+    round.answer(call, replay ?? (await stageRun(round, call, run)));
+    return true;
+  };
+  return inPrivateRound(context, call.maps, work, now);
+}
+
+async function stageRun(round: Round, call: Call, run: IsolatedRun): Promise<Answer> {
   const { limits } = round.context;
+  const { outcome, logs } = run;
+  if (outcome instanceof SojournError) return failed(outcome, logs);
   const pacer = new Pacer();
-  const steps: Change[][] = [];
-  let replacedBytes = 0;
-  for (const page of pages) {
-    const changes = changesOfWrites(call, unpackWrites(page), round.now);
-    const source: KeySource = {
-      maps: call.maps,
-      keysIn: (map) => changes.flatMap((change) => (change.map === map ? change.key : [])),
-    };
-    const isLoaded = (await round.load([source], limits.transactionBytes + 1 - replacedBytes)) > 0;
-    for (const { map, key } of isLoaded ? changes : [])
-      replacedBytes += round.read(map, key)?.value.length ?? 0;
-    if (!isLoaded || replacedBytes > limits.transactionBytes) {
-      const error = tooLarge(
-        'What the transaction replaces',
-        'transactionBytes',
-        limits,
-        TRANSACTION_WAY_OUT,
-      );
-      return round.answer(call, failed(error, answer.logs));
+  const writes: MapWrite[] = [];
+  // A step of `updateEach` has bounded what it replaces by what it read.
+  let room = call.keys === null ? limits.transactionBytes : Number.POSITIVE_INFINITY;
+  for (const page of outcome.kind === 'done' ? outcome.writes : []) {
+    const changes = call.transaction.changesOf(unpackWrites(page), round.now);
+    const keysIn = (map: MapState): string[] =>
+      changes.flatMap((change) => (change.map === map ? change.key : []));
+    const isLoaded = (await loadEntries(round, [{ maps: call.maps, keysIn }], room + 1)) > 0;
+    for (const write of isLoaded ? writesOf(round, changes) : []) {
+      room -= write.before?.value.length ?? 0;
+      writes.push(write);
     }
-    steps.push(changes);
+    if (!isLoaded || room < 0) {
+      const what = 'What the transaction replaces';
+      return failed(tooLarge(what, 'transactionBytes', limits, TRANSACTION_WAY_OUT), logs);
+    }
     if (pacer.isDue) await pacer.pause();
   }
-  await stageIfApproved(round, call, ([] as Change[]).concat(...steps), answer);
-}
-
-async function stageIfApproved(
-  round: Round,
-  call: Call,
-  changes: readonly Change[],
-  answer: Answer,
-): Promise<void> {
-  const approved = await approve(round, call, changes);
-  if (isRefusal(approved)) return round.answer(call, failed(approved, answer.logs));
-  await stageInSteps(round, approved);
-  round.answer(call, answer);
+  const refusal = await stageAlone(round, await planAlone(round, call.transaction, writes));
+  return refusal === undefined ? answerOf(call, run) : failed(refusal, logs);
 }

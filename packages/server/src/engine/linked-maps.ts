@@ -1,5 +1,5 @@
+import type { MapState } from '../transaction/map-state.js';
 import type { Call } from './call.js';
-import type { MapState } from './map-state.js';
 
 export interface LinkedMaps {
   readonly maps: MapState[];

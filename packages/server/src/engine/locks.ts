@@ -1,4 +1,4 @@
-import type { MapState } from './map-state.js';
+import type { MapState } from '../transaction/map-state.js';
 
 interface Waiter {
   readonly maps: readonly MapState[];

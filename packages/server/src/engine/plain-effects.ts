@@ -1,18 +1,19 @@
 // What a call with no visitor answers, and asks to write.
+
 import type { SojournError } from '@sojourn/serializer';
-import { tooLarge } from '../errors.js';
-import { unreachable } from '../invariant.js';
-import type { Limits } from '../limits.js';
-import { timeLeft, timeOfExpiry } from '../sandbox/transaction-writes.js';
-import type { Entry } from '../store/store.js';
-import { type Answer, failed, NOTHING, succeeded } from './answer.js';
-import type { Change, Effect } from './change.js';
-import { answerOnly, NO_CHANGES, stepResult } from './effects.js';
-import { isDue, type MapState } from './map-state.js';
+import { encodeValue } from '@sojourn/serializer/internal';
+import { tooLarge } from '../base/errors.js';
+import { unreachable } from '../base/invariant.js';
+import type { Limits } from '../base/limits.js';
+import type { Entry, KeyedEntry } from '../model/entry.js';
+import { isDue, timeLeft, timeOfExpiry } from '../model/entry.js';
+import type { Change, MapState } from '../transaction/map-state.js';
+import type { StagedReader } from '../transaction/staged-reader.js';
+import type { Effect } from './answer.js';
+import { type Answer, answerOnly, failed, NO_CHANGES, NOTHING, succeeded } from './answer.js';
 import type {
   ConditionalWrite,
   EngineRequest,
-  KeyedEntry,
   PlainRequest,
   UnconditionalRequest,
 } from './request.js';
@@ -35,7 +36,7 @@ export function changesOfEntries(
   });
 }
 
-/** They depend on nothing that is stored, so a round can know them before its earlier calls ran. */
+/** These changes depend on nothing that is stored, so a round can know them before its earlier calls ran. */
 export function plainChanges(
   request: UnconditionalRequest,
   map: MapState,
@@ -91,7 +92,7 @@ export function isConditional(request: PlainRequest): request is ConditionalWrit
   return kind === 'setIfAbsent' || kind === 'setKeepingTtl' || kind === 'expire';
 }
 
-/** Whether its answer says nothing of what is stored. */
+/** Whether the call's answer says nothing of what is stored. */
 export function isBlind({ kind }: EngineRequest): boolean {
   return kind === 'set' || kind === 'setMany';
 }
@@ -106,33 +107,33 @@ export function answerWithValues(entries: readonly (Entry | undefined)[], limits
   return bytes <= limits.transactionBytes ? succeeded(values) : failed(resultTooLarge(limits));
 }
 
+/** The keys must be loaded, and judged if a read rule applies. */
 export function plainAnswer(
   request: UnconditionalRequest,
-  map: MapState,
+  reader: StagedReader,
   round: Round,
-  hidden: ReadonlySet<string> | undefined,
 ): Answer {
-  const read = (key: string): Entry | undefined =>
-    hidden?.has(key) ? undefined : round.read(map, key);
   switch (request.kind) {
     case 'get':
-      return succeeded(read(request.key)?.value ?? null);
+      return succeeded(reader.entry(request.key)?.value ?? null);
     case 'has':
     case 'delete':
-      return succeeded(read(request.key) !== undefined);
+      return succeeded(Boolean(reader.entry(request.key)));
     case 'ttl': {
-      const entry = read(request.key);
+      const entry = reader.entry(request.key);
       // False stands for a missing key.
-      return succeeded(entry !== undefined && timeLeft({ ttlMs: 0, ...entry }, round.now));
+      return succeeded(!!entry && timeLeft({ ttlMs: 0, ...entry }, round.now));
     }
-    case 'getMany':
-      return answerWithValues(request.keys.map(read), round.context.limits);
+    case 'getMany': {
+      const entries = request.keys.map((key) => reader.entry(key) ?? undefined);
+      return answerWithValues(entries, round.context.limits);
+    }
     case 'deleteMany': {
-      const present = request.keys.filter((key) => read(key) !== undefined);
-      return succeeded(stepResult(request.keys.length, present.length));
+      const present = request.keys.filter((key) => reader.entry(key));
+      return succeeded(encodeValue([request.keys.length, present.length], 'result'));
     }
     case 'size':
-      return succeeded(map.size);
+      return succeeded(reader.size());
     case 'set':
     case 'setMany':
       return NOTHING;

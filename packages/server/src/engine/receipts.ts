@@ -1,5 +1,6 @@
 // The outcomes of writes, as a store keeps them: a frame of the version, then id, payload and error
 // for each write.
+
 import { SojournError } from '@sojourn/serializer';
 import {
   compareKeys,
@@ -8,10 +9,12 @@ import {
   type Payload,
   type WireError,
 } from '@sojourn/serializer/protocol';
+import { required } from '../base/invariant.js';
 import type { Receipts, Store } from '../store/store.js';
 import { type Answer, failed, unknownOutcome } from './answer.js';
-import type { Call, Progress } from './call.js';
+import type { Call } from './call.js';
 import type { Caller } from './caller.js';
+import type { Progress } from './delivery.js';
 
 const VERSION = 1;
 
@@ -29,19 +32,18 @@ export function packReceipts<Home>(
 ): Map<Home, Receipts[]> {
   // By client, not by connection: an old and a new connection of one client can share a commit.
   const homes = new Map<Home, Map<string, Pack>>();
-  for (let index = 0; index < calls.length; index++) {
-    const call = calls[index] as Call;
+  for (const [at, call] of calls.entries()) {
     const { caller, id } = call;
     if (!call.writes) continue;
     const home = homeOf(call);
-    if (!homes.has(home)) homes.set(home, new Map());
-    const packs = homes.get(home) as Map<string, Pack>;
+    const packs = homes.get(home) ?? new Map<string, Pack>();
+    homes.set(home, packs);
     let pack = packs.get(caller.client);
     if (pack === undefined) {
       pack = { caller, lastId: id, fields: [VERSION] };
       packs.set(caller.client, pack);
     }
-    const { payload, error } = answers[index] as Answer;
+    const { payload, error } = required(answers[at], 'a staged call has an answer');
     if (caller.epoch > pack.caller.epoch) pack.caller = caller;
     pack.lastId = Math.max(pack.lastId, id);
     pack.fields.push(id, payload, error && [error.code, error.message, error.thrown]);
@@ -93,7 +95,7 @@ export async function findReceipts(
   store: Store,
   calls: readonly Call[],
 ): Promise<Map<Call, Answer>> {
-  const { map, caller } = calls[0] as Call;
+  const { map, caller } = required(calls[0], 'a group has a call');
   const byId = new Map(calls.map((call) => [call.id, call]));
   const found = new Map<Call, Answer>();
   const fromId = calls.reduce((least, { id }) => Math.min(least, id), Number.POSITIVE_INFINITY);
@@ -103,7 +105,7 @@ export async function findReceipts(
       if (call === undefined) continue;
       const progress = progressIn(answer);
       if (progress === undefined) found.set(call, answer);
-      else if (isFurther(progress, call.progress)) call.noteProgress(progress);
+      else if (isFurther(progress, call.delivery.progress)) call.delivery.progress = progress;
     }
   }
   return found;

@@ -1,4 +1,4 @@
-import type { Services } from '../services.js';
+import type { Services } from '../transaction/services.js';
 import { type Answer, failed, unknownOutcome } from './answer.js';
 import type { Call } from './call.js';
 import { findReceipts } from './receipts.js';
@@ -13,7 +13,7 @@ export async function replaysOf(
   calls: readonly Call[],
   { store, limits, monitor }: Services,
 ): Promise<Replays | undefined> {
-  const retried = calls.filter((call) => call.mayHaveReceipt && !call.caller.closed);
+  const retried = calls.filter((call) => call.delivery.mayHaveReceipt && !call.caller.closed);
   if (retried.length === 0) return undefined;
   const groups = new Map<string, Call[]>();
   for (const call of retried) {
@@ -28,8 +28,8 @@ export async function replaysOf(
   monitor.replays.inc(replays.size);
 
   for (const call of retried) {
-    const isTooOld =
-      call.firstSentAt > 0 && Date.now() - call.firstSentAt >= TRUSTED_AGE * limits.receiptMs;
+    const { firstSentAt } = call.delivery;
+    const isTooOld = firstSentAt > 0 && Date.now() - firstSentAt >= TRUSTED_AGE * limits.receiptMs;
     if (replays.has(call) || !isTooOld) continue;
     const reason = `It was first sent too long ago for the limit receiptMs (${limits.receiptMs}).`;
     replays.set(call, failed(unknownOutcome(reason)));

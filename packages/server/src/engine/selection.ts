@@ -1,16 +1,15 @@
 // Chooses the calls that go next. A caller's calls on a map take effect in the order made wherever
 // that order could show, and accounts share each round by their recent use of the sandbox.
-import { ABANDONED } from '../errors.js';
+import { ABANDONED } from '../base/errors.js';
 import type { Quota } from '../sandbox/quota.js';
+import type { MapState } from '../transaction/map-state.js';
 import type { Call } from './call.js';
 import type { Caller } from './caller.js';
-import { mustDetach } from './detached.js';
-import type { MapState } from './map-state.js';
 
 const LOAD_DECAY = 0.99;
 /** A smaller round would cost more for itself than the overlap saves. */
 const MIN_SPLIT = 16;
-/** A query is planned in the turn in which it gets its snapshot, which takes about 0.1 ms. */
+/** Planning a query takes about 0.1 ms, in the turn of the event loop in which the query gets its snapshot. */
 const MAX_ROUND_SNAPSHOTS = 64;
 
 /** No call of one list depends on a call of the other. */
@@ -44,6 +43,8 @@ class Obstacles {
 }
 
 export class Selector {
+  /** Each map's calls in the order made. Those that are done are dropped now and then. */
+  readonly #queues = new Map<MapState, Call[]>();
   /** Maps that may have a call to select. Those that have waited longest come first. */
   readonly #ready = new Set<MapState>();
   /** Maps with calls that wait for their caller to read, or for a slow call of its account to end. */
@@ -68,6 +69,27 @@ export class Selector {
 
   add(map: MapState): void {
     this.#ready.add(map);
+  }
+
+  enqueue(call: Call): void {
+    for (const map of call.maps) {
+      const queue = this.#queues.get(map);
+      if (queue === undefined) this.#queues.set(map, [call]);
+      else queue.push(call);
+      this.#ready.add(map);
+    }
+  }
+
+  /** The map's calls that are not done. */
+  callsOf(map: MapState): readonly Call[] {
+    const calls = this.#queues.get(map)?.filter(({ state }) => state !== 'done') ?? [];
+    if (calls.length === 0) this.#queues.delete(map);
+    else this.#queues.set(map, calls);
+    return calls;
+  }
+
+  hasQueuedCalls(map: MapState): boolean {
+    return this.#queues.get(map)?.some(({ state }) => state === 'queued') ?? false;
   }
 
   select(maxKeys: number): Selection {
@@ -101,14 +123,13 @@ export class Selector {
   } {
     const byCaller = new Map<Caller, Call[]>();
     const linking = new Set<Call>();
-    // Kept free for a call that waits for its other maps, or it might never find them all free.
+    // These maps are kept free for a call that waits for its other maps, which might otherwise never all be free.
     const reserved = new Set<MapState>();
     let pending = 0;
     for (const map of this.#ready) {
       if (map.isBusy) continue;
-      map.dropDoneCalls();
       if (map.mustExpire) expiring.push(map);
-      for (const call of map.calls) {
+      for (const call of this.callsOf(map)) {
         if (call.maps.length > 1) {
           if (linking.has(call)) continue;
           linking.add(call);
@@ -155,17 +176,18 @@ export class Selector {
         return;
       }
       if (call.state === 'staged') continue;
-      // Hold this caller's visitors until its suspect has run alone.
-      const needsSandbox = call.visitors.length > 0 && call.sandboxReason !== undefined;
-      const isPaused = needsSandbox && (throttled || (hasSuspect && !call.isolation));
+      const { escalation, route } = call;
+      // The caller's other visitors wait until its suspect has run alone.
+      const needsSandbox = escalation.tier !== 'interpreter';
+      const isPaused = needsSandbox && (throttled || (hasSuspect && !escalation.isolation));
       if (isPaused) this.#pause(call);
-      hasSuspect ||= call.isolation === 'suspect' && call.earlyAnswer === undefined;
+      hasSuspect ||= escalation.isolation === 'suspect' && route === 'own process';
       const isHeld =
         call.state !== 'queued' ||
         isPaused ||
         (reserved.size > 0 && call.maps.some((map) => reserved.has(map))) ||
         (obstacles !== undefined && call.maps.some((map) => obstacles?.get(map)?.block(call)));
-      if (!isHeld && !mustDetach(call)) {
+      if (!isHeld && route === 'shared round') {
         call.start();
         selection.calls.push(call);
         room -= Math.max(1, call.keys?.length ?? 1);
@@ -207,9 +229,9 @@ export class Selector {
 /** A detached call reads the store, which must hold its caller's earlier calls on its maps. */
 function followsUndurable({ maps, writes }: Call, calls: readonly Call[], index: number): boolean {
   for (let earlier = 0; earlier < index; earlier++) {
-    const { state, maps: others, earlyAnswer } = calls[earlier] as Call;
-    // All that is left of it is its receipt, which only a later write must not overtake.
-    if (earlyAnswer !== undefined && !writes) continue;
+    const { state, maps: others, delivery } = calls[earlier] as Call;
+    // All that is left of that call is its receipt, which only a later write must not overtake.
+    if (delivery.earlyAnswer !== undefined && !writes) continue;
     if ((state === 'running' || state === 'staged') && others.some((map) => maps.includes(map))) {
       return true;
     }

@@ -1,16 +1,18 @@
 import { SojournError } from '@sojourn/serializer';
-import { ABANDONED, expected } from '../errors.js';
-import type { Services } from '../services.js';
+import { ABANDONED, expected } from '../base/errors.js';
+import { isDue } from '../model/entry.js';
+import { MapLimit } from '../transaction/map-limit.js';
+import type { MapState } from '../transaction/map-state.js';
+import type { Services } from '../transaction/services.js';
+import { STALE } from '../transaction/workspace.js';
 import type { Batch } from './batch.js';
 import type { Call } from './call.js';
-import { Committer, STALE } from './committer.js';
+import { Committer } from './committer.js';
 import type { EngineContext } from './context.js';
 import { runDetached } from './detached.js';
 import { execute, roundBytes } from './execute.js';
 import { type LinkedMaps, splitByMaps } from './linked-maps.js';
 import { MapLocks } from './locks.js';
-import { MapLimit } from './map-limit.js';
-import { isDue, type MapState } from './map-state.js';
 import { inPrivateRound, Round } from './round.js';
 import { Selector } from './selection.js';
 
@@ -25,8 +27,8 @@ function isTransient({ code }: SojournError): boolean {
 
 /**
  * Gives calls their order. Once a turn of the event loop it selects the calls that can go, and runs
- * them in one shared round, whatever their maps. Maps that need the store's word first get private
- * rounds, as all do on a shared store, so that waiting for one map holds up no other.
+ * them in one shared round, whatever their maps. Maps that must first read heads, receipts or expiries
+ * from the store get private rounds, as all maps do on a shared store, so that one map's wait holds up no other.
  */
 export class Sequencer {
   readonly context: EngineContext;
@@ -40,7 +42,7 @@ export class Sequencer {
   #failureLoggedAt = Number.NEGATIVE_INFINITY;
   #closed = false;
 
-  /** `onIdle` is called for a map that may have nothing left to do. */
+  /** `onIdle` is called for a map that has nothing left to do. */
   constructor(
     services: Services,
     onIdle: (map: MapState) => void,
@@ -61,11 +63,12 @@ export class Sequencer {
 
   submit(call: Call): void {
     if (!call.writes) this.context.committer.noteRead();
-    for (const map of call.maps) {
-      map.calls.push(call);
-      this.#selector.add(map);
-    }
+    this.#selector.enqueue(call);
     this.#schedule();
+  }
+
+  isIdle(map: MapState): boolean {
+    return map.isIdle && this.#selector.callsOf(map).length === 0;
   }
 
   expectExpiry(map: MapState, at: number): void {
@@ -79,7 +82,7 @@ export class Sequencer {
     map.expiry = { at, timer: setTimeout(fire, Math.min(at - Date.now() + 1, MAX_TIMER_MS)) };
   }
 
-  /** Its callers must be closed first. */
+  /** The callers must be closed first. */
   async close(maps: readonly MapState[]): Promise<void> {
     this.#closed = true;
     while (this.#tasks.size > 0) await Promise.all(this.#tasks);
@@ -87,18 +90,15 @@ export class Sequencer {
     for (const map of maps) {
       clearTimeout(map.expiry?.timer);
       clearTimeout(map.backoff?.timer);
-      for (const call of map.calls) if (call.state === 'queued') call.abandon(ABANDONED);
+      for (const call of this.#selector.callsOf(map))
+        if (call.state === 'queued') call.abandon(ABANDONED);
     }
   }
 
   #revisit(maps: readonly MapState[]): void {
     for (const map of maps) {
-      if (map.mustExpire || map.calls.some(({ state }) => state === 'queued')) {
-        this.#selector.add(map);
-        continue;
-      }
-      map.dropDoneCalls();
-      this.#onIdle(map);
+      if (map.mustExpire || this.#selector.hasQueuedCalls(map)) this.#selector.add(map);
+      else if (this.isIdle(map)) this.#onIdle(map);
     }
     this.#schedule();
   }
@@ -123,7 +123,7 @@ export class Sequencer {
     const needsStore = (part: { maps: Iterable<MapState>; calls: readonly Call[] }): boolean => {
       for (const map of part.maps)
         if (!local || map.mustExpire || isDue(map.nextExpiry, now)) return true;
-      return part.calls.some((call) => call.mayHaveReceipt);
+      return part.calls.some((call) => call.delivery.mayHaveReceipt);
     };
 
     let shared: LinkedMaps = { maps: [...maps], calls };
@@ -204,8 +204,8 @@ export class Sequencer {
       this.#failed(call.maps, [call], error);
     }
     if (call.state === 'detached') call.requeue();
-    // The visitors of its account may have been paused for it.
-    if (call.isolation !== undefined) this.#selector.resume();
+    // The visitors of the call's account may have been paused until it ended.
+    if (call.escalation.isolation !== undefined) this.#selector.resume();
     this.#revisit(call.maps);
   }
 
@@ -215,7 +215,7 @@ export class Sequencer {
     const unfinished = calls.filter(({ state }) => state !== 'staged' && state !== 'done');
     for (const call of unfinished) if (call.state !== 'queued') call.requeue();
     if (isTransient(error)) this.#backOff(maps, error);
-    else if (calls.length > 1) for (const call of unfinished) call.separate();
+    else if (calls.length > 1) for (const call of unfinished) call.runAlone();
     else {
       unfinished[0]?.abandon(error);
       this.#giveUpExpiry(maps);
@@ -277,8 +277,9 @@ export class Sequencer {
         backoff.timer = undefined;
         this.#revisit(map.alone);
       }, backoff.ms);
-      for (const call of map.calls) {
-        if (call.state !== 'queued' || call.noteStoreFailure(now) < limits.storeWaitMs) continue;
+      for (const call of this.#selector.callsOf(map)) {
+        if (call.state !== 'queued' || call.delivery.noteStoreFailure(now) < limits.storeWaitMs)
+          continue;
         call.giveUp(new SojournError('STORE_UNAVAILABLE', error.message));
       }
     }

@@ -3,7 +3,7 @@ import { SojournError } from '@sojourn/serializer';
 import type * as Index from '../index.js';
 import load from './load.cjs';
 
-export { DEFAULT_LIMITS } from '../limits.js';
+export { DEFAULT_LIMITS } from '../base/limits.js';
 export { SojournError };
 
 export const createServer: typeof Index.createServer = async (options) => {

@@ -1,9 +1,9 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
-import type { Settings, Token } from '../options.js';
+import type { Settings, Token } from '../base/options.js';
 import type { Claims } from '../rules/claims.js';
 import { RuleBook } from '../rules/rule-book.js';
 import { SignIn } from '../rules/sign-in.js';
-import type { Services } from '../services.js';
+import type { Services } from '../transaction/services.js';
 import type { AccountTerms } from './accounts.js';
 import type { JwtVerifier } from './jwt.js';
 import { TokenRefusal } from './refusal.js';
@@ -39,7 +39,7 @@ export class Access {
 
   private constructor(services: Services, { tokens, rules, auth }: Settings) {
     this.#services = services;
-    this.#rules = new RuleBook(services, rules);
+    this.#rules = new RuleBook(services.runner, rules);
     this.#anyCode = (auth?.anyCode ?? false) || services.code.hasAllowlist;
     this.#tokens = tokens.map((entry, index) => {
       const given: Partial<Token> & { token: string } =

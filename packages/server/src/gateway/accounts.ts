@@ -1,8 +1,8 @@
 import { SojournError } from '@sojourn/serializer';
-import { WriteBudget } from '../engine/write-budget.js';
-import type { Limits } from '../limits.js';
-import type { AccountLimits } from '../options.js';
+import type { Limits } from '../base/limits.js';
+import type { AccountLimits } from '../base/options.js';
 import { Quota } from '../sandbox/quota.js';
+import { WriteBudget } from '../transaction/write-budget.js';
 
 /** Its record of runaways outlasts its connections, or reconnecting would wipe it. */
 const KEEP_MS = 600_000;

@@ -14,19 +14,19 @@ import {
   type Terminal as WireTerminal,
   type WireVisitor,
 } from '@sojourn/serializer/protocol';
+import { tooLarge } from '../base/errors.js';
+import { unreachable } from '../base/invariant.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { refuseLostAssignment, refuseLostCapture } from '../code/slips.js';
-import { tooLarge } from '../errors.js';
 import { evaluateQuietly } from '../interpreter/run.js';
 import { decode } from '../interpreter/stored-value.js';
 import { checkData } from '../interpreter/values.js';
-import { unreachable } from '../invariant.js';
-import { type IndexRange, readIndexRange } from '../ordering/index-range.js';
-import { withPrefix } from '../ordering/key-range.js';
+import { type IndexRange, readIndexRange } from '../model/index-range.js';
+import { withPrefix } from '../model/key-range.js';
+import type { Grouping, Stage } from '../model/stages.js';
 import { type Ending, inKeyOrder, type Query } from '../query/query.js';
 import type { SignIn } from '../rules/sign-in.js';
-import type { Grouping, Stage } from '../sandbox/stages.js';
-import type { Services } from '../services.js';
+import type { Services } from '../transaction/services.js';
 import type { CodeTable } from './code-table.js';
 import type { AdmittedRequest } from './requests.js';
 import { RIGHTS, type Rights } from './rights.js';
@@ -139,7 +139,9 @@ export class Admission {
         const entries = message[3].map(([key, value, expiresAt]) => {
           return { key: this.#key(key), value: this.#value(value), expiresAt };
         });
-        return { kind: 'setMany', map, entries, ttlMs: message[4] };
+        // Only the last value of a key is ever stored.
+        const distinct = [...new Map(entries.map((entry) => [entry.key, entry])).values()];
+        return { kind: 'setMany', map, entries: distinct, ttlMs: message[4] };
       }
       case Up.ApplyToKey: {
         const [, , , key, visitor] = message;

@@ -1,11 +1,11 @@
 import { SojournError } from '@sojourn/serializer';
 import { type Locale, SERVER_LOCALE } from '@sojourn/serializer/internal';
 import type { WireVisitor } from '@sojourn/serializer/protocol';
+import { expected, tooLarge } from '../base/errors.js';
 import type { CodeText } from '../code/analysis.js';
 import type { CheckedCode, CheckedVisitor } from '../code/registry.js';
-import { expected, tooLarge } from '../errors.js';
-import { Visitor } from '../sandbox/visitor.js';
-import type { Services } from '../services.js';
+import { Visitor } from '../model/visitor.js';
+import type { Services } from '../transaction/services.js';
 
 /**
  * The code that one connection has defined. The client alone decides what is in it, so a handle

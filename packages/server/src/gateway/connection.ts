@@ -11,10 +11,10 @@ import {
   type WireError,
 } from '@sojourn/serializer/protocol';
 import type { WebSocket } from 'ws';
-import { expected } from '../errors.js';
-import { frameBytes, type Limits } from '../limits.js';
+import { expected } from '../base/errors.js';
+import { frameBytes, type Limits } from '../base/limits.js';
+import { Pacer } from '../base/pacing.js';
 import type { LiveServices } from '../live/live.js';
-import { Pacer } from '../pacing.js';
 import { digestOf } from '../rules/claims.js';
 import type { Access, Identity } from './access.js';
 import type { Account } from './accounts.js';

@@ -4,17 +4,18 @@
 import { decodeValue, encodeValue, WIDEST_LIMITS } from '@sojourn/serializer/internal';
 import type { Payload } from '@sojourn/serializer/protocol';
 import { compareKeys } from '@sojourn/serializer/protocol';
+import { unreachable } from '../base/invariant.js';
 import type { Caller } from '../engine/caller.js';
 import { closeAll } from '../engine/snapshots.js';
 import { definitionsIn } from '../indexes/catalog-record.js';
 import { tryEntries } from '../indexes/trial.js';
-import { unreachable } from '../invariant.js';
 import type { LiveServices } from '../live/live.js';
 import { runSubscription } from '../live/subscription.js';
 import { runWatch } from '../live/watch.js';
 import { runToEnding } from '../query/ending.js';
 import type { Query } from '../query/query.js';
-import { type QueryJob, runQuery } from '../query/query-run.js';
+import type { QueryJob } from '../query/query-job.js';
+import { runQuery } from '../query/run-query.js';
 import type { Snapshot } from '../store/store.js';
 import type { OpenRequest } from './open-request.js';
 import type { OpenableRequest } from './requests.js';
@@ -36,7 +37,8 @@ export async function handle(
     query: Query,
     work: (job: Omit<QueryJob, 'sink'> & { source: Snapshot }) => Promise<Payload>,
   ): Promise<Payload> => {
-    const source = await services.engine.snapshot(caller, query.map);
+    const followedRange = request.kind === 'watch' ? query.range : undefined;
+    const source = await services.engine.snapshot(caller, query.map, followedRange);
     return work({ query, source, live: false, requester: stream }).finally(() => source.close());
   };
   switch (request.kind) {
@@ -46,7 +48,7 @@ export async function handle(
       return dump(request, context, stream);
     case 'subscribe': {
       const takeSnapshot = (): Promise<Snapshot> =>
-        services.engine.snapshot(caller, request.query.map);
+        services.engine.snapshot(caller, request.query.map, request.query.range);
       return runSubscription(services, { ...request, signIn: caller.signIn, takeSnapshot }, stream);
     }
     case 'stream':
@@ -68,7 +70,8 @@ export async function handle(
     case 'indexes':
       return listIndexes(request.map, context);
     case 'tryEntries': {
-      const snapshot = await services.engine.snapshot(caller, request.map);
+      // A trial reads index rows, which must not be those of expired entries.
+      const snapshot = await services.engine.snapshot(caller, request.map, {});
       const trial = await tryEntries(services, snapshot, request).finally(() => snapshot.close());
       return encodeValue(trial, 'result', WIDEST_LIMITS);
     }

@@ -8,7 +8,7 @@ import {
 import { createServer as createHttpsServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { SojournError } from '@sojourn/serializer';
-import type { Settings } from '../options.js';
+import type { Settings } from '../base/options.js';
 import type { Health } from '../store/store.js';
 import type { Gateway } from './gateway.js';
 

@@ -7,9 +7,9 @@ import {
   jwtVerify,
 } from 'jose';
 import type { Logger } from 'pino';
-import type { Auth } from '../options.js';
+import type { Auth } from '../base/options.js';
+import type { User } from '../base/rule-types.js';
 import { Claims } from '../rules/claims.js';
-import type { User } from '../rules/types.js';
 import { KeySet } from './key-set.js';
 import { faultOf, TokenRefusal, tokenExpired } from './refusal.js';
 

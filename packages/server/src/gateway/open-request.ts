@@ -6,8 +6,8 @@ import {
   type WireChange,
   type WireEntry,
 } from '@sojourn/serializer/protocol';
+import { ABANDONED } from '../base/errors.js';
 import type { Caller } from '../engine/caller.js';
-import { ABANDONED } from '../errors.js';
 import { diff, patchBytes } from '../live/diff.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import type { Quota } from '../sandbox/quota.js';

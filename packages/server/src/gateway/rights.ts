@@ -1,8 +1,8 @@
 import { SojournError } from '@sojourn/serializer';
 import { type Request, Up } from '@sojourn/serializer/protocol';
+import type { Grant } from '../base/options.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { obstacleOf } from '../interpreter/visitors.js';
-import type { Grant } from '../options.js';
 import type { SignIn } from '../rules/sign-in.js';
 
 /** Every token has `manage`, and no signed-in user. */

@@ -10,13 +10,13 @@ import {
   type Request,
   Up,
 } from '@sojourn/serializer/protocol';
+import { ABANDONED, expected, tooMany } from '../base/errors.js';
 import { type Answer, failed, succeeded, unknownOutcome } from '../engine/answer.js';
 import type { Caller } from '../engine/caller.js';
-import type { WriteBudget } from '../engine/write-budget.js';
-import { ABANDONED, expected, tooMany } from '../errors.js';
 import type { LiveServices } from '../live/live.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Quota } from '../sandbox/quota.js';
+import type { WriteBudget } from '../transaction/write-budget.js';
 import type { Identity } from './access.js';
 import type { Account } from './accounts.js';
 import { Admission } from './admission.js';

@@ -1,8 +1,8 @@
 // Refuses a bound of a kind that the index does not hold, such as a text for an index of dates. Which
 // kinds it holds depends on hidden entries too, so a read under a rule is never refused.
 import { SojournError } from '@sojourn/serializer';
-import { type BoundedPart, kindOf } from '../ordering/index-range.js';
-import type { SpanPage, SpanRead } from '../store/spans.js';
+import { type BoundedPart, kindOf } from '../model/index-range.js';
+import type { SpanPage, SpanRead } from '../model/spans.js';
 import type { Snapshot } from '../store/store.js';
 import type { Index } from './catalog.js';
 import { tokenOfRow } from './scan.js';

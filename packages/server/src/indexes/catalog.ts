@@ -1,16 +1,11 @@
 // The indexes of maps, ready for use. A store keeps only their records.
 import { SojournError } from '@sojourn/serializer';
+import type { Limits } from '../base/limits.js';
 import type { CheckedCode, CodeRegistry } from '../code/registry.js';
-import type { Limits } from '../limits.js';
-import {
-  type IndexRange,
-  type Selection,
-  select,
-  type TokenRange,
-} from '../ordering/index-range.js';
-import { Visitor } from '../sandbox/visitor.js';
+import { type IndexRange, type Selection, select, type TokenRange } from '../model/index-range.js';
+import type { Span } from '../model/spans.js';
+import { Visitor } from '../model/visitor.js';
 import { readAhead } from '../store/pages.js';
-import type { Span } from '../store/spans.js';
 import { decodeCatalog, type IndexRecord } from './catalog-record.js';
 import { decodeDefinition, type IndexDefinition } from './definition.js';
 import { IndexFunction } from './index-function.js';
@@ -51,9 +46,15 @@ export class Index {
 
   get function(): IndexFunction {
     if (this.#function instanceof IndexFunction) return this.#function;
+    throw this.refusal;
+  }
+
+  /** Undefined if this server can run the index's function. */
+  get refusal(): SojournError | undefined {
+    if (this.#function instanceof IndexFunction) return undefined;
     const { code, message } = this.#function;
     const lead = `This server cannot run the index ${JSON.stringify(this.name)}. Drop it, or see to this:`;
-    throw new SojournError(code, `${lead} ${message}`);
+    return new SojournError(code, `${lead} ${message}`);
   }
 
   /** False also if this server cannot run it, since it cannot tell then. */

@@ -1,24 +1,16 @@
 import { createHash } from 'node:crypto';
+import { ANALYSIS_STEPS } from '../analysis/filters.js';
+import { readTerm } from '../analysis/term-reader.js';
+import { constant, coreOf, isOperation, someTerm, type Term, textOf } from '../analysis/terms.js';
+import type { Limits } from '../base/limits.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { spend, spendOnText } from '../interpreter/budget.js';
 import { UnbuiltRegExp } from '../interpreter/decoder.js';
 import { Lambda } from '../interpreter/evaluate/functions.js';
 import { KeyFunction } from '../interpreter/key-function.js';
 import { evaluateQuietly } from '../interpreter/run.js';
-import { readTerm } from '../interpreter/term-reader.js';
-import {
-  constant,
-  coreOf,
-  isOperation,
-  someTerm,
-  type Term,
-  textOf,
-} from '../interpreter/terms.js';
 import { childrenOf, type FunctionNode, type TreeNode } from '../interpreter/tree.js';
 import { bind, DESCRIBING, NamedExport } from '../interpreter/visitors.js';
-import type { Limits } from '../limits.js';
-
-const READ_STEPS = 200_000;
 
 /** What the server makes of an index's `keyOf`. */
 export class IndexFunction {
@@ -33,7 +25,7 @@ export class IndexFunction {
   constructor(visitor: CheckedVisitor, multi: boolean, limits: Limits) {
     this.visitor = visitor;
     this.keyFunction = new KeyFunction(visitor, multi);
-    const read = evaluateQuietly(limits, READ_STEPS, () => {
+    const read = evaluateQuietly(limits, ANALYSIS_STEPS, () => {
       const term = readTerm(bind(visitor));
       return someTerm(term, ({ kind }) => kind === 'unknown')
         ? undefined
@@ -45,7 +37,7 @@ export class IndexFunction {
       !multi && (read?.givesArray || (root.kind === 'function' && returnsArray(root)));
     const description =
       (read && !/#\d/.test(read.text) ? read.text : undefined) ??
-      evaluateQuietly(limits, READ_STEPS, () => shapeOf(bind(visitor, DESCRIBING), [])) ??
+      evaluateQuietly(limits, ANALYSIS_STEPS, () => shapeOf(bind(visitor, DESCRIBING), [])) ??
       JSON.stringify([visitor.codes.map(({ id }) => id), Array.from(visitor.captures ?? [])]);
     this.identity = createHash('sha256').update(description).digest('base64').slice(0, 22);
   }

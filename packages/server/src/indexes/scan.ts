@@ -1,9 +1,13 @@
 // Reads a snapshot's entries by way of index rows.
-import { isHidden } from '../ordering/token.js';
+
+import type { Place } from '../model/calls.js';
+import type { TokenRange } from '../model/index-range.js';
+import { covers } from '../model/index-range.js';
+import type { SortKey } from '../model/sort-key.js';
+import { keyOfRow, prefixOfRow, type Span, type SpanPage } from '../model/spans.js';
+import { isHidden } from '../model/token.js';
 import { addRow, emptyRows } from '../store/entry-record.js';
 import { FIRST_PAGE_ROWS, nextPageRows } from '../store/pages.js';
-import type { SortKey } from '../store/sort-key.js';
-import { keyOfRow, prefixOfRow, type Span, type SpanPage } from '../store/spans.js';
 import { PAGE_BYTES, type Rows, type Snapshot } from '../store/store.js';
 
 const MAX_PAGE_ROWS = 2048;
@@ -14,6 +18,11 @@ export interface IndexedRows extends Rows {
 
 export function tokenOfRow(row: SortKey): string {
   return prefixOfRow(row).slice(1);
+}
+
+/** Where an entry with these tokens lies in a range of its index. */
+export function placesWithin(range: TokenRange, key: string, tokens: readonly string[]): Place[] {
+  return tokens.filter((token) => covers(range, token)).map((token) => ({ token, key }));
 }
 
 /** Pages of a span's rows, none empty. They start small, or at `wanted` if that is known. */

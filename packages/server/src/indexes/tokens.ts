@@ -1,20 +1,21 @@
 // Finds the tokens of entries: in the interpreter where it can, and otherwise in the sandbox.
+
 import { SojournError } from '@sojourn/serializer';
 import { holdsCode } from '@sojourn/serializer/internal';
-import { tooLarge } from '../errors.js';
-import { startRun } from '../interpreter/run.js';
-import { type EntryTokens, IRREGULAR } from '../ordering/token.js';
-import { Pacer } from '../pacing.js';
-import { runOnEntries, Stopped } from '../sandbox/entry-jobs.js';
-import { limitError, showSource } from '../sandbox/failures.js';
-import { Ambient } from '../sandbox/guest/ambient.js';
-import type { Services } from '../services.js';
+import { tooLarge } from '../base/errors.js';
+import type { Limits } from '../base/limits.js';
+import { GiveUp } from '../interpreter/budget.js';
+import type { KeyedValue } from '../model/calls.js';
+import type { TokensJob } from '../model/entry-jobs.js';
+import type { Stop } from '../model/failures.js';
+import { limitError, showSource } from '../model/failures.js';
+import { type EntryTokens, IRREGULAR } from '../model/token.js';
+import type { Visitor } from '../model/visitor.js';
+import type { EntryFunction } from '../runner/entry-function.js';
+import { askAll } from '../runner/entry-function.js';
+import type { Runner } from '../runner/runner.js';
+import { SILENT } from '../semantics/ambient.js';
 import type { Index } from './catalog.js';
-
-export interface KeyedValue {
-  readonly key: string;
-  readonly value: Uint8Array;
-}
 
 /** With a `fault`, the index cannot vouch for the entry. It may be there already, but not be added. */
 export type TokenList = readonly string[] & { readonly fault?: () => SojournError };
@@ -22,7 +23,6 @@ export type TokenList = readonly string[] & { readonly fault?: () => SojournErro
 /** An error if the function does not end for the entry, or gives too many items. */
 export type Tokens = TokenList | SojournError;
 
-const SILENT = new Ambient(null, 0, 0);
 const NULL_VALUE = 0xc0;
 /** The two names, each after the byte that a short string starts with. */
 const CONVERTERS = ['\xa8toString', '\xa7valueOf'].map((name) => Buffer.from(name, 'latin1'));
@@ -37,7 +37,7 @@ function isIrregular(value: Uint8Array): boolean {
 }
 
 function finish(
-  { limits }: Services,
+  limits: Limits,
   index: Index,
   { key, value }: KeyedValue,
   { tokens, fault }: EntryTokens,
@@ -68,98 +68,64 @@ function faultError(
   return new SojournError('INVALID_ARGUMENT', message + showSource(source));
 }
 
-/** Undefined if only the sandbox can tell. Not during another run. */
-export function tokensInPlace(
-  services: Services,
-  index: Index,
-  entry: KeyedValue,
-): Tokens | undefined {
-  if (!services.interprets || !index.isUsable) return undefined;
-  startRun(services.limits, SILENT);
-  let tokens: EntryTokens;
-  try {
-    tokens = index.function.keyFunction.tokensOf(entry.value, entry.key);
-  } catch {
-    return undefined;
+/** An index's function, as the runner asks it about entries. */
+export class TokenFinder implements EntryFunction<KeyedValue, Tokens> {
+  readonly identity: Index;
+  readonly #runner: Runner;
+
+  constructor(runner: Runner, index: Index) {
+    this.identity = index;
+    this.#runner = runner;
   }
-  return finish(services, index, entry, tokens);
+
+  inPlace(entry: KeyedValue): Tokens | undefined {
+    const [index, runner] = [this.identity, this.#runner];
+    if (!index.isUsable) return index.refusal;
+    if (!runner.interprets) return undefined;
+    const { keyFunction } = index.function;
+    const found = runner.interpret(SILENT, () => keyFunction.tokensOf(entry.value, entry.key));
+    return found instanceof GiveUp ? undefined : finish(runner.limits, index, entry, found);
+  }
+
+  valuesOf({ value }: KeyedValue): Uint8Array[] {
+    return [value];
+  }
+
+  guestJob(entries: readonly KeyedValue[]): TokensJob<Visitor> {
+    const { function: keyOf, multi } = this.identity;
+    const [keys, values] = [entries.map(({ key }) => key), entries.map(({ value }) => value)];
+    return { kind: 'tokens', keyOf: keyOf.visitor, multi, keys, values };
+  }
+
+  fromGuest(entry: KeyedValue, reply: unknown): Tokens {
+    return finish(this.#runner.limits, this.identity, entry, reply as EntryTokens);
+  }
+
+  failed({ key }: KeyedValue, cause: SojournError | Stop): Tokens {
+    if (cause instanceof SojournError) return cause;
+    const { name, function: keyOf } = this.identity;
+    const wayOut = `It is the function of the index ${JSON.stringify(name)}.`;
+    return limitError(cause, this.#runner.limits, 'callMs', [keyOf.visitor], key, wayOut);
+  }
 }
 
-/** Unless it `mayWait`, it stops at the first entry that is too slow for a shared process. */
-export async function findTokens(
-  services: Services,
+/** `instanceof` is slow for errors. */
+export function isTokenList(tokens: Tokens): tokens is TokenList {
+  return Array.isArray(tokens);
+}
+
+export function findTokens(
+  runner: Runner,
   index: Index,
   entries: readonly KeyedValue[],
-  mayWait: boolean,
-): Promise<(Tokens | undefined)[]> {
-  const pacer = new Pacer();
-  const found: (Tokens | undefined)[] = [];
-  const left: number[] = [];
-  for (const [at, entry] of entries.entries()) {
-    found.push(tokensInPlace(services, index, entry) ?? (await refusalOf(services, index, entry)));
-    if (found[at] === undefined) left.push(at);
-    if (at % 8 === 7 && pacer.isDue) await pacer.pause();
-  }
-  const outcomes = await runOnEntries<KeyedValue, EntryTokens>(
-    services,
-    left.map((at) => entries[at] as KeyedValue),
-    { mayWait, sizeOf: ({ value }) => value.length, jobOf: (batch) => jobOf(index, batch) },
-  );
-  for (const [nth, outcome] of outcomes.entries()) {
-    const at = left[nth] as number;
-    const entry = entries[at] as KeyedValue;
-    found[at] =
-      outcome instanceof Stopped
-        ? stopError(services, index, entry, outcome)
-        : finish(services, index, entry, outcome);
-  }
-  return found;
+): Promise<Tokens[]> {
+  return askAll(runner, new TokenFinder(runner, index), entries);
 }
 
 /** Throws the error of an entry that has no tokens. */
-export async function requireTokens(
-  services: Services,
-  index: Index,
-  entries: readonly KeyedValue[],
-): Promise<TokenList[]> {
-  const found = await findTokens(services, index, entries, true);
-  const error = found.find((tokens) => tokens instanceof SojournError);
-  if (error !== undefined) throw error;
-  return found as TokenList[];
-}
-
-async function refusalOf(
-  { code }: Services,
-  index: Index,
-  { value }: KeyedValue,
-): Promise<SojournError | undefined> {
-  try {
-    void index.function;
-    await code.admitValues([value]);
-    return undefined;
-  } catch (error) {
-    if (error instanceof SojournError) return error;
-    throw error;
-  }
-}
-
-function jobOf(index: Index, entries: readonly KeyedValue[]) {
-  const [keys, values] = [entries.map(({ key }) => key), entries.map(({ value }) => value)];
-  return {
-    kind: 'tokens',
-    keyOf: index.function.visitor,
-    multi: index.multi,
-    keys,
-    values,
-  } as const;
-}
-
-function stopError(
-  { limits }: Services,
-  index: Index,
-  { key }: KeyedValue,
-  { cause }: Stopped,
-): SojournError {
-  const wayOut = `It is the function of the index ${JSON.stringify(index.name)}.`;
-  return limitError(cause, limits, 'callMs', [index.function.visitor], key, wayOut);
+export async function requireTokens(...args: Parameters<typeof findTokens>): Promise<TokenList[]> {
+  return (await findTokens(...args)).map((tokens) => {
+    if (isTokenList(tokens)) return tokens;
+    throw tokens;
+  });
 }

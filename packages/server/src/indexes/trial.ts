@@ -1,16 +1,18 @@
 // Tells what a map's indexes would say to a restore or an import, before that clears or writes anything.
+
 import { hash } from 'node:crypto';
 import { SojournError } from '@sojourn/serializer';
 import type { Trial } from '@sojourn/serializer/protocol';
-import { tooLarge } from '../errors.js';
-import { exactly } from '../ordering/index-range.js';
-import { canBeDuplicate } from '../ordering/token.js';
-import type { Services } from '../services.js';
-import { keyOfRow } from '../store/spans.js';
+import { tooLarge } from '../base/errors.js';
+import type { KeyedValue } from '../model/calls.js';
+import { exactly } from '../model/index-range.js';
+import { keyOfRow } from '../model/spans.js';
+import { canBeDuplicate } from '../model/token.js';
+import type { Runner } from '../runner/runner.js';
 import type { Snapshot } from '../store/store.js';
-import type { Catalog, Index } from './catalog.js';
+import type { Catalog, Catalogs, Index } from './catalog.js';
 import { newRecord } from './catalog-record.js';
-import { findTokens, type KeyedValue } from './tokens.js';
+import { findTokens } from './tokens.js';
 
 export interface TrialRequest {
   readonly map: string;
@@ -21,9 +23,14 @@ export interface TrialRequest {
   readonly replaces: boolean;
 }
 
+interface TrialServices {
+  readonly runner: Runner;
+  readonly catalogs: Catalogs;
+}
+
 /** Throws if one of the definitions could not be made. Gives the indexes that the entries will meet. */
 async function indexesMet(
-  { catalogs, code, limits }: Services,
+  { catalogs, runner: { code, limits } }: TrialServices,
   catalog: Catalog,
   { definitions, replaces }: TrialRequest,
 ): Promise<readonly Index[]> {
@@ -49,7 +56,7 @@ async function indexesMet(
 }
 
 export async function tryEntries(
-  services: Services,
+  services: TrialServices,
   snapshot: Snapshot,
   request: TrialRequest,
 ): Promise<Trial> {
@@ -58,9 +65,9 @@ export async function tryEntries(
   for (const index of await indexesMet(services, catalog, request)) {
     const own: { at: number; token: string }[] = [];
     for (const [at, tokens] of (
-      await findTokens(services, index, request.entries, true)
+      await findTokens(services.runner, index, request.entries)
     ).entries()) {
-      const error = tokens instanceof SojournError ? tokens : tokens?.fault?.();
+      const error = tokens instanceof SojournError ? tokens : tokens.fault?.();
       if (error !== undefined) return { refusal: { at, message: error.message }, claims: [] };
       for (const token of index.unique ? (tokens as readonly string[]) : [])
         if (canBeDuplicate(token)) own.push({ at, token });

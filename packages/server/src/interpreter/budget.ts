@@ -1,4 +1,5 @@
 // What bounds a run. Runs are synchronous and never nested, so one budget serves them all.
+import type { GiveUpReason } from '../base/monitor.js';
 
 /**
  * A step is about ten nanoseconds of work, or one slot of memory. Every operation pays for its time
@@ -7,14 +8,6 @@
 export const RUN_STEPS = 40_000;
 const CHARACTERS_A_STEP = 8;
 const MAX_CALL_DEPTH = 48;
-
-/**
- * Why a run was given up.
- * - `budget`: it ran out of steps.
- * - `value`: it met a kind of value that it does not take, such as an instance of a class.
- * - `operation`: it met a use of a value that it does not take, or one that throws.
- */
-export type GiveUpReason = 'budget' | 'value' | 'operation';
 
 /** Not an `Error`, whose stack trace would cost more than a run. */
 export class GiveUp {
@@ -45,11 +38,17 @@ export function reasonOf(thrown: unknown): GiveUpReason {
   return thrown instanceof GiveUp ? thrown.reason : 'operation';
 }
 
-const budget = { steps: 0, callDepth: 0 };
+const budget = { steps: 0, granted: 0, spentBefore: 0, callDepth: 0 };
 
 export function resetBudget(steps = RUN_STEPS): void {
-  budget.steps = steps;
+  budget.spentBefore = stepsSpent();
+  budget.steps = budget.granted = steps;
   budget.callDepth = 0;
+}
+
+/** By all runs so far. A run that gave up counts with no more than its budget. */
+export function stepsSpent(): number {
+  return budget.spentBefore + budget.granted - (budget.steps > 0 ? budget.steps : 0);
 }
 
 export function stepsLeft(): number {

@@ -1,10 +1,11 @@
 // Lets a query's pipeline run on the interpreter. Only during a run: whatever throws, the sandbox
 // starts the query over.
+
 import { Encoder } from '@sojourn/serializer/internal';
-import type { CheckedVisitor } from '../code/registry.js';
-import { current } from '../sandbox/guest/ambient.js';
-import type { Evaluator, Visit } from '../sandbox/pipeline/evaluator.js';
+import { current } from '../semantics/ambient.js';
+import type { Evaluator, Visit } from '../semantics/query/evaluator.js';
 import { giveUp, spend } from './budget.js';
+import type { CompiledVisitor } from './compiled-code.js';
 import { resolveFields, uniteFields } from './field-use.js';
 import { KeyFunction } from './key-function.js';
 import { canBeEmbedded, PLAIN_VALUE } from './record-layout.js';
@@ -22,7 +23,7 @@ function pickFields(element: unknown, fields: readonly string[] | null): unknown
 }
 
 /** For any stages: rows are decoded whole. */
-export class ValueEvaluator implements Evaluator<CheckedVisitor> {
+export class ValueEvaluator implements Evaluator<CompiledVisitor> {
   readonly valueBytes = limits.valueBytes;
   readonly decode = decode;
   readonly encode = encode;
@@ -30,7 +31,7 @@ export class ValueEvaluator implements Evaluator<CheckedVisitor> {
   readonly spendOnWalk = checkData;
   readonly mustPause = (): boolean => false;
 
-  build(visitor: CheckedVisitor): Visit {
+  build(visitor: CompiledVisitor): Visit {
     const visit = bind(visitor);
     current.serial = visitor.code.serial;
     return (...args) => {
@@ -41,7 +42,7 @@ export class ValueEvaluator implements Evaluator<CheckedVisitor> {
     };
   }
 
-  tokenSource(keyOf: CheckedVisitor, multi: boolean): (value: unknown, key: string) => string[] {
+  tokenSource(keyOf: CompiledVisitor, multi: boolean): (value: unknown, key: string) => string[] {
     const keyFunction = new KeyFunction(keyOf, multi);
     return (value, key) => keyFunction.tokensOf(encode(value), key).tokens;
   }
@@ -61,7 +62,7 @@ function addRowBytes(total: number, part: unknown): number {
 }
 
 /** For stages that only choose and order entries: it decodes the fields that they read, and copies the bytes. */
-export class RowEvaluator implements Evaluator<CheckedVisitor> {
+export class RowEvaluator implements Evaluator<CompiledVisitor> {
   readonly valueBytes = limits.valueBytes;
   readonly mustPause = (): boolean => false;
   #fields: readonly string[] | undefined = [];
@@ -93,7 +94,7 @@ export class RowEvaluator implements Evaluator<CheckedVisitor> {
   };
 
   /** A comparator is given two rows, and anything else a row and its key. */
-  build(visitor: CheckedVisitor): Visit {
+  build(visitor: CompiledVisitor): Visit {
     const visit = bind(visitor);
     const { fieldUse, secondFieldUse, serial } = visitor.code;
     const [first, second] = [fieldUse, secondFieldUse].map((use) =>
@@ -121,7 +122,7 @@ export class RowEvaluator implements Evaluator<CheckedVisitor> {
       : new Row(encode(pickFields(decodeToRead(row.bytes, fields), fields)));
   }
 
-  tokenSource(keyOf: CheckedVisitor, multi: boolean): (row: unknown, key: string) => string[] {
+  tokenSource(keyOf: CompiledVisitor, multi: boolean): (row: unknown, key: string) => string[] {
     const keyFunction = new KeyFunction(keyOf, multi);
     return (row, key) => keyFunction.tokensOf((row as Row).bytes, key).tokens;
   }

@@ -1,16 +1,15 @@
 // An index's function, on one entry.
-import type { CheckedVisitor } from '../code/registry.js';
-import { type EntryTokens, IRREGULAR, tokensOf } from '../ordering/token.js';
-import { Ambient, current, enter } from '../sandbox/guest/ambient.js';
+
+import { type EntryTokens, IRREGULAR, tokensOf } from '../model/token.js';
+import { current, enter, SILENT } from '../semantics/ambient.js';
 import { giveUp, isCertainTypeError, spend } from './budget.js';
+import type { CompiledVisitor } from './compiled-code.js';
 import type { Lambda } from './evaluate/functions.js';
 import { resolveFields } from './field-use.js';
 import { decodeToRead } from './stored-value.js';
 import { mayCatch } from './tree.js';
 import { mutations, primitive, Thrown } from './values.js';
 import { bind, isInterpretable } from './visitors.js';
-
-const SILENT = new Ambient(null, 0, 0);
 
 function spendOnEncoding(value: unknown): void {
   spend(typeof value === 'string' || value instanceof Uint8Array ? 10 + value.length : 30);
@@ -19,13 +18,13 @@ function spendOnEncoding(value: unknown): void {
 }
 
 export class KeyFunction {
-  readonly #visitor: CheckedVisitor;
+  readonly #visitor: CompiledVisitor;
   readonly #multi: boolean;
   readonly #isInterpretable: boolean;
   readonly #mayCatch: boolean;
   #bound: { readonly visit: Lambda; readonly fields: readonly string[] | undefined } | undefined;
 
-  constructor(visitor: CheckedVisitor, multi: boolean) {
+  constructor(visitor: CompiledVisitor, multi: boolean) {
     this.#visitor = visitor;
     this.#multi = multi;
     this.#isInterpretable = isInterpretable(visitor);

@@ -1,9 +1,10 @@
 // The stages of a live query, on one entry.
-import type { CheckedVisitor } from '../code/registry.js';
-import { covers } from '../ordering/index-range.js';
-import type { Projected, Projection } from '../sandbox/jobs.js';
-import type { IndexedStage } from '../sandbox/stages.js';
+
+import type { Projected, Projection } from '../model/entry-jobs.js';
+import { covers } from '../model/index-range.js';
+import type { IndexedStage } from '../model/stages.js';
 import { giveUp, spend } from './budget.js';
+import type { CompiledVisitor } from './compiled-code.js';
 import type { Lambda } from './evaluate/functions.js';
 import { resolveFields, uniteFields } from './field-use.js';
 import { KeyFunction } from './key-function.js';
@@ -38,10 +39,10 @@ export class SharedRows {
 }
 
 export class Projector {
-  readonly #projection: Projection<CheckedVisitor>;
+  readonly #projection: Projection<CompiledVisitor>;
   #bound: Bound | undefined;
 
-  constructor(projection: Projection<CheckedVisitor>) {
+  constructor(projection: Projection<CompiledVisitor>) {
     this.#projection = projection;
   }
 
@@ -76,7 +77,7 @@ export class Projector {
     const { stages, numbers } = this.#projection;
     let fields: readonly string[] | undefined = [];
     let seesEntry = true;
-    const bindVisitor = (visitor: CheckedVisitor): Lambda => {
+    const bindVisitor = (visitor: CompiledVisitor): Lambda => {
       const visit = bind(visitor);
       const own = seesEntry ? resolveFields(visitor.code.fieldUse, visit.outer.slots) : [];
       fields = uniteFields(fields, own);
@@ -102,7 +103,7 @@ export class Projector {
   }
 }
 
-function rangeTest({ visitor, multi, tokens }: IndexedStage<CheckedVisitor>): Bound['isIndexed'] {
+function rangeTest({ visitor, multi, tokens }: IndexedStage<CompiledVisitor>): Bound['isIndexed'] {
   const keyFunction = new KeyFunction(visitor, multi);
   return (bytes, key) =>
     keyFunction.tokensOf(bytes, key).tokens.some((token) => covers(tokens, token));

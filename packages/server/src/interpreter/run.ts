@@ -1,5 +1,5 @@
-import type { Limits } from '../limits.js';
-import { Ambient, enter } from '../sandbox/guest/ambient.js';
+import type { Limits } from '../base/limits.js';
+import { Ambient, enter } from '../semantics/ambient.js';
 import { giveUp, RUN_STEPS, resetBudget } from './budget.js';
 import { mutations } from './values.js';
 

@@ -1,10 +1,12 @@
 // A stored value as a run sees it, and as it is stored again.
+
 import { Encoder, encodeValue } from '@sojourn/serializer/internal';
+import type { OpenValue } from '../semantics/call-runtime.js';
 import { giveUp, spend } from './budget.js';
 import { BoundedDecoder } from './decoder.js';
 import { layoutOf, PLAIN_VALUE, type RecordLayout } from './record-layout.js';
 import { limits } from './run.js';
-import { checkData, type Fields, isObject } from './values.js';
+import { checkData, type Fields, isObject, mutations } from './values.js';
 
 /** A shorter record is decoded whole as quickly as its fields are found. */
 const MIN_PATCHED_BYTES = 40;
@@ -45,11 +47,12 @@ export function decodeToRead(bytes: Uint8Array, names: readonly string[] | undef
 }
 
 /** Decodes only the fields that a function names, and later copies the bytes of the others. */
-export class StoredValue {
+export class StoredValue implements OpenValue {
   /** The value, or a record with only the named fields. */
   readonly value: unknown;
   readonly #bytes: Uint8Array;
   readonly #layout: RecordLayout | undefined;
+  readonly #mutationsAtStart = mutations.count;
 
   /** With no `names`, it is decoded whole. */
   constructor(bytes: Uint8Array, names: readonly string[] | undefined) {
@@ -65,6 +68,7 @@ export class StoredValue {
   }
 
   hasChanged(): boolean {
+    if (mutations.count === this.#mutationsAtStart) return false;
     return Buffer.compare(this.encode(), this.#bytes) !== 0;
   }
 

@@ -1,4 +1,5 @@
 // Joins a visitor's code and its captures into something to call.
+
 import {
   EXTENDED_VERSION,
   type Linker,
@@ -7,9 +8,9 @@ import {
   SERVER_LOCALE,
   versionOfCaptures,
 } from '@sojourn/serializer/internal';
-import type { CheckedCode, CheckedVisitor } from '../code/registry.js';
 import { giveUp, spend } from './budget.js';
 import { FUNCTIONS } from './built-ins/globals.js';
+import type { CompiledCode, CompiledVisitor } from './compiled-code.js';
 import { BoundedDecoder } from './decoder.js';
 import { Frame } from './evaluate/frame.js';
 import { Lambda, type LinkedFunction, linkFunction } from './evaluate/functions.js';
@@ -37,11 +38,11 @@ export function obstacleOf({
 }
 
 /** Whether the interpreter has all that its code names. A run may still give up on the data. */
-export function isInterpretable(visitor: CheckedVisitor): boolean {
+export function isInterpretable(visitor: CompiledVisitor): boolean {
   return obstacleOf(visitor) === undefined;
 }
 
-function linked({ program }: CheckedCode): LinkedFunction {
+function linked({ program }: CompiledCode): LinkedFunction {
   let code = linkedFunctions.get(program);
   if (code === undefined) {
     const root = program.root.kind === 'function' ? program.root : giveUp('value');
@@ -53,7 +54,7 @@ function linked({ program }: CheckedCode): LinkedFunction {
   return code;
 }
 
-const RUNNING: Linker<CheckedCode> = {
+const RUNNING: Linker<CompiledCode> = {
   closure: ({ codes, captures }) => {
     spend(100);
     return bind({ codes, captures });
@@ -82,7 +83,7 @@ export class NamedExport extends Opaque {
   }
 }
 
-export const DESCRIBING: Linker<CheckedCode> = {
+export const DESCRIBING: Linker<CompiledCode> = {
   ...RUNNING,
   closure: (parts) => {
     spend(100);
@@ -92,7 +93,7 @@ export const DESCRIBING: Linker<CheckedCode> = {
 };
 
 /** The interpreter knows only the server's locale. */
-function needsLocale({ mayUse }: CheckedCode, { timeZone, language }: Locale): boolean {
+function needsLocale({ mayUse }: CompiledCode, { timeZone, language }: Locale): boolean {
   return (
     (mayUse.timeZone && timeZone !== SERVER_LOCALE.timeZone) ||
     (mayUse.language && language !== SERVER_LOCALE.language)
@@ -105,11 +106,11 @@ export function bind(
     codes,
     captures,
     locale,
-  }: Pick<CheckedVisitor, 'codes' | 'captures'> & { locale?: Locale | null },
+  }: Pick<CompiledVisitor, 'codes' | 'captures'> & { locale?: Locale | null },
   linker = RUNNING,
 ): Lambda {
   if (locale && codes.some((each) => needsLocale(each, locale))) giveUp('operation');
-  const code = codes[0] as CheckedCode;
+  const code = codes[0] as CompiledCode;
   if (captures === null)
     return code.names.length > 0 ? giveUp('value') : new Lambda(linked(code), NO_CAPTURES);
   return new Lambda(

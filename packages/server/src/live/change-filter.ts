@@ -1,15 +1,15 @@
 import { encodeValue } from '@sojourn/serializer/internal';
+import type { Guard } from '../analysis/guards.js';
+import type { SandboxReason } from '../base/monitor.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { Projector } from '../interpreter/projection.js';
-import { isInterpretable } from '../interpreter/visitors.js';
+import type { Projection } from '../model/entry-jobs.js';
+import { visitorError } from '../model/failures.js';
+import { needsCopies } from '../model/visitor.js';
 import { fingerprint, type Query, visitorsIn } from '../query/query.js';
-import { visitorError } from '../sandbox/failures.js';
-import { impurityError } from '../sandbox/guest/ambient.js';
-import type { Projection } from '../sandbox/jobs.js';
-import { needsCopies } from '../sandbox/visitor.js';
-import type { Services } from '../services.js';
+import { impurityError } from '../semantics/ambient.js';
+import type { Services } from '../transaction/services.js';
 import { guardsOf } from './guard.js';
-import type { Guard } from './probe.js';
 
 /** Which changes concern a live query, and what it wants of each. Equal ones are evaluated once. */
 export interface ChangeFilter {
@@ -18,15 +18,16 @@ export interface ChangeFilter {
   readonly query: Query;
   readonly projection: Projection<CheckedVisitor>;
   readonly visitors: readonly CheckedVisitor[];
-  /** Undefined if only the sandbox can run its stages. */
-  readonly projector: Projector | undefined;
+  /** Why only the sandbox can run its stages, if that is so. */
+  readonly obstacle: SandboxReason | undefined;
+  readonly projector: Projector;
   /** An entry can match only if it passes one of these. */
   readonly guards: readonly Guard[] | undefined;
 }
 
 /** `numbers`: the projection is a number for each element, by this visitor or 0. */
 export function makeChangeFilter(
-  { limits, interprets }: Services,
+  { limits, runner }: Services,
   query: Query,
   numbers: Projection<CheckedVisitor>['numbers'] = null,
 ): ChangeFilter {
@@ -37,8 +38,8 @@ export function makeChangeFilter(
     query,
     projection,
     visitors,
-    projector:
-      interprets && visitors.every(isInterpretable) ? new Projector(projection) : undefined,
+    obstacle: runner.obstacleTo(visitors),
+    projector: new Projector(projection),
     guards: guardsOf(query, limits),
   };
 }

@@ -1,15 +1,16 @@
-import { inRange } from '../ordering/key-range.js';
-import { Pacer } from '../pacing.js';
+import { Pacer } from '../base/pacing.js';
+import type { Write } from '../model/entry.js';
+import type { Match } from '../model/entry-jobs.js';
+import { inRange } from '../model/key-range.js';
 import type { Requester } from '../query/requester.js';
-import type { Match } from '../sandbox/jobs.js';
-import type { TaskResult } from '../sandbox/process-queue.js';
-import type { Services } from '../services.js';
-import type { Write } from '../store/store.js';
+import type { Isolation } from '../runner/escalation.js';
+import type { Services } from '../transaction/services.js';
 import type { ChangeFilter } from './change-filter.js';
 import type { LogOffset } from './cursor.js';
-import { Evaluation, evaluate } from './evaluation.js';
+import { Evaluation } from './evaluation.js';
+import { type Candidates, GuardIndex } from './guard-index.js';
 import type { ChangePage } from './log-reader.js';
-import { type Candidates, PredicateIndex } from './predicate-index.js';
+import { PageJob } from './page-job.js';
 
 /**
  * A page is published in slices of this many evaluations. Ordinary filters get through one well within
@@ -37,7 +38,7 @@ export interface Detachment {
   readonly offset: LogOffset;
   readonly error?: Error | undefined;
   /** The change after that offset needs a process of its own. */
-  readonly stuck?: { page: ChangePage; change: number; stop: TaskResult['stop'] } | undefined;
+  readonly stuck?: { page: ChangePage; change: number; isolation: Isolation } | undefined;
 }
 
 /** A subscription or a watch, while it is attached to a feed. */
@@ -79,12 +80,13 @@ export class Cohort {
   size = 0;
   readonly #services: Services;
   readonly #byFilter = new Map<string, EqualQueries>();
-  readonly #index = new PredicateIndex<EqualQueries>();
+  readonly #index: GuardIndex<EqualQueries>;
   readonly #catchingUp = new Set<LiveQuery>();
   readonly #showingWholeCommits = new Set<LiveQuery>();
 
   constructor(services: Services) {
     this.#services = services;
+    this.#index = new GuardIndex(services.limits);
   }
 
   get isEmpty(): boolean {
@@ -145,17 +147,21 @@ export class Cohort {
       const [first] = queries;
       const changes = withinRange(filter, page, named);
       if (first === undefined || changes.length === 0) continue;
-      const evaluation = new Evaluation(filter, first.consumer.requester.quota, changes);
-      if (first.slow) evaluation.stop = 'overran';
-      evaluations.set(equals, evaluation);
+      const { quota } = first.consumer.requester;
+      evaluations.set(
+        equals,
+        new Evaluation(filter, quota, changes, first.slow ? 'slow' : undefined),
+      );
     }
-    await evaluate(this.#services, page, [...evaluations.values()], pacer);
+    const { runner } = this.#services;
+    await runner.run(new PageJob(runner, page, [...evaluations.values()], pacer));
 
     for (const [{ queries }, evaluation] of evaluations) {
-      const { error, stop, isComplete, matches, logs, nextChange } = evaluation;
+      const { error, escalation, isComplete, matches, logs, nextChange } = evaluation;
+      const { isolation } = escalation;
       if (isComplete && matches.length + logs.length === 0) continue;
-      // Those that did not get a turn leave at one offset, and so stay one cohort.
-      const hasBegun = evaluation.done > 0 || error !== undefined || stop !== undefined;
+      // The evaluations that never began leave at one offset, and so stay one cohort.
+      const hasBegun = evaluation.done > 0 || error !== undefined || isolation !== undefined;
       const change = hasBegun ? (nextChange ?? candidates.end) : start;
       const offset = page.offsetAfter(change);
       for (const query of queries) {
@@ -165,7 +171,7 @@ export class Cohort {
         }
         deliver(query.consumer, page, evaluation, offset);
         if (!isComplete)
-          this.#detach(query, { offset, error, stuck: stop && { page, change, stop } });
+          this.#detach(query, { offset, error, stuck: isolation && { page, change, isolation } });
       }
       if (pacer.isDue) await pacer.pause();
     }

@@ -1,15 +1,18 @@
 // Applies read rules to a page of changes, before any stage of a live query meets it.
-import type { Pacer } from '../pacing.js';
-import { judgeInPlace, judgeInSandbox, type Verdicts } from '../rules/verdicts.js';
+
+import type { Pacer } from '../base/pacing.js';
+import type { KeyedValue } from '../model/calls.js';
+import type { Write } from '../model/entry.js';
+import { Side } from '../model/entry-jobs.js';
+import type { Subject } from '../model/rule-arguments.js';
 import type { Visibility } from '../rules/visibility.js';
-import { Side } from '../sandbox/jobs.js';
+import type { Question } from '../runner/entry-function.js';
+import { askInPlace, askInSandbox, isOpen } from '../runner/entry-function.js';
+import type { Runner } from '../runner/runner.js';
 import type { Quota } from '../sandbox/quota.js';
-import type { ReadSubject } from '../sandbox/rule-arguments.js';
-import type { Services } from '../services.js';
-import type { Write } from '../store/store.js';
 import type { ChangePage } from './log-reader.js';
 
-export interface Viewer {
+export interface RestrictedReader {
   readonly visibility: Visibility | undefined;
   readonly quota: Quota;
   readonly changes: readonly number[];
@@ -17,8 +20,8 @@ export interface Viewer {
   restrict(sides: readonly number[] | undefined): void;
 }
 
-function subjectsOf(writes: readonly Write[]): ReadSubject[] {
-  const subjects: ReadSubject[] = [];
+function subjectsOf(writes: readonly Write[]): KeyedValue[] {
+  const subjects: KeyedValue[] = [];
   for (const { key, before, after } of writes) {
     if (before !== undefined) subjects.push({ key, value: before.value });
     if (after !== undefined) subjects.push({ key, value: after.value });
@@ -26,35 +29,38 @@ function subjectsOf(writes: readonly Write[]): ReadSubject[] {
   return subjects;
 }
 
-function sidesOf(writes: readonly Write[], verdicts: Verdicts): number[] | undefined {
-  if (verdicts.includes(undefined)) return undefined;
+function sidesOf(
+  writes: readonly Write[],
+  verdicts: readonly Question<Subject, boolean>[],
+): number[] | undefined {
+  if (verdicts.some(isOpen)) return undefined;
   let next = 0;
   return writes.map(
     ({ before, after }) =>
-      (before && verdicts[next++] ? Side.Before : 0) | (after && verdicts[next++] ? Side.After : 0),
+      (before && verdicts[next++]?.output ? Side.Before : 0) |
+      (after && verdicts[next++]?.output ? Side.After : 0),
   );
 }
 
 export async function conceal(
-  services: Services,
+  runner: Runner,
   page: ChangePage,
-  viewers: readonly Viewer[],
+  readers: readonly RestrictedReader[],
   pacer: Pacer,
   mayWait: boolean,
 ): Promise<void> {
   const inSandbox: (() => Promise<void>)[] = [];
-  for (const viewer of viewers) {
-    const { quota } = viewer;
-    const rule = viewer.visibility?.rule;
-    const writes = viewer.changes.map((change) => page.writes[change] as Write);
+  for (const reader of readers) {
+    const { quota } = reader;
+    const rule = reader.visibility?.rule;
+    const writes = reader.changes.map((change) => page.writes[change] as Write);
     const subjects = subjectsOf(writes);
-    const verdicts = rule ? await judgeInPlace(services, rule, subjects, quota, pacer) : [];
-    if (rule === undefined || !verdicts.includes(undefined))
-      viewer.restrict(sidesOf(writes, verdicts));
+    const verdicts = rule ? await askInPlace<Subject, boolean>(rule, subjects, quota, pacer) : [];
+    if (rule === undefined || !verdicts.some(isOpen)) reader.restrict(sidesOf(writes, verdicts));
     else {
       inSandbox.push(async () => {
-        await judgeInSandbox(services, rule, subjects, verdicts, { quota, mayWait });
-        viewer.restrict(sidesOf(writes, verdicts));
+        await askInSandbox(runner, rule, verdicts, { quota, mayWait });
+        reader.restrict(sidesOf(writes, verdicts));
       });
     }
     if (pacer.isDue) await pacer.pause();

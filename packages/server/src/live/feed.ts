@@ -1,8 +1,8 @@
 import { setTimeout as pause } from 'node:timers/promises';
-import { expected } from '../errors.js';
-import { Pacer } from '../pacing.js';
-import type { Services } from '../services.js';
+import { expected } from '../base/errors.js';
+import { Pacer } from '../base/pacing.js';
 import type { Commit } from '../store/store.js';
+import type { Services } from '../transaction/services.js';
 import { Cohort, type LiveQuery } from './cohort.js';
 import { compareOffsets, type LogOffset } from './cursor.js';
 import { LogReader } from './log-reader.js';

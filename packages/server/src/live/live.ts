@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine.js';
 import type { QueryServices } from '../query/query.js';
 import { Feed } from './feed.js';
-import type { FeedServices } from './live-query-runner.js';
+import type { FeedServices } from './follower.js';
 
 export interface LiveServices extends QueryServices, FeedServices {
   readonly engine: Engine;

@@ -1,10 +1,10 @@
 // What a subscriber sees of a snapshot.
 import { compareKeys } from '@sojourn/serializer/protocol';
+import type { SinkItems } from '../model/query-jobs.js';
 import type { Query, QueryServices } from '../query/query.js';
-import { runQuery } from '../query/query-run.js';
 import type { ChangeEvent, Requester } from '../query/requester.js';
+import { runQuery } from '../query/run-query.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
-import type { SinkItems } from '../sandbox/jobs.js';
 import type { Snapshot } from '../store/store.js';
 
 type Row = SinkItems['rows'];
@@ -17,12 +17,12 @@ export async function* matchingRows(
   requester: Requester,
 ): AsyncGenerator<Row[]> {
   // The planner may find an index for a read rule.
-  if (query.stages.length > 0 || query.visibility?.term !== undefined) {
+  if (query.stages.length > 0 || query.visibility?.branches !== undefined) {
     const job = { query, sink: { kind: 'rows' }, source: snapshot, live: true, requester } as const;
     yield* runQuery<'rows'>(services, job);
     return;
   }
-  const source = visiblePart(services, snapshot, query.visibility, requester);
+  const source = visiblePart(services.runner, snapshot, query.visibility, requester);
   for await (const { keys, values } of source.scan(query.range))
     yield keys.map((key, index) => ({ key, value: values[index] as Uint8Array }));
 }

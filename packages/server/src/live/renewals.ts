@@ -1,5 +1,5 @@
 // Keeps a signed-in user's subscription in line with the claims of their latest token.
-import { ABANDONED } from '../errors.js';
+import { ABANDONED } from '../base/errors.js';
 import type { Query } from '../query/query.js';
 import type { Requester } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
@@ -7,8 +7,8 @@ import { readAhead } from '../store/pages.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter } from './change-filter.js';
 import { type CursorSeal, compareOffsets, formatPosition } from './cursor.js';
+import { Follower } from './follower.js';
 import type { LiveServices } from './live.js';
-import { LiveQueryRunner } from './live-query-runner.js';
 import { differingRows } from './matching-rows.js';
 import type { Subscriber } from './subscriber.js';
 
@@ -32,7 +32,7 @@ export class Renewals {
   constructor(
     services: LiveServices,
     signIn: SignIn,
-    map: string,
+    { map, range }: Query,
     subscriber: Subscriber,
     sealFor: SealFor,
   ) {
@@ -42,7 +42,7 @@ export class Renewals {
     this.#subscriber = subscriber;
     this.#stopListening = signIn.onVisibilityChange(map, () => {
       if (this.#pending !== undefined) return;
-      this.#pending = readAhead(services.engine.latestSnapshot(map));
+      this.#pending = readAhead(services.engine.latestSnapshot(map, range));
       this.#following?.abort(ABANDONED);
     });
   }
@@ -91,7 +91,7 @@ export class Renewals {
     subscriber.requester = { quota: stream.quota, signal, print };
     try {
       const filter = makeChangeFilter(this.#services, query);
-      await new LiveQueryRunner(this.#services, filter, subscriber).run(subscriber.offset);
+      await new Follower(this.#services, filter, subscriber).run(subscriber.offset);
     } catch (error) {
       if (error !== ABANDONED || stream.signal.aborted) throw error;
     } finally {

@@ -1,6 +1,6 @@
+import type { Write } from '../model/entry.js';
+import type { Match } from '../model/entry-jobs.js';
 import type { ChangeEvent, Requester, ResponseStream } from '../query/requester.js';
-import type { Match } from '../sandbox/jobs.js';
-import type { Write } from '../store/store.js';
 import type { ChangeConsumer } from './cohort.js';
 import { type CursorSeal, compareOffsets, formatPosition, type LogOffset } from './cursor.js';
 import type { ChangePage } from './log-reader.js';

@@ -1,5 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
-import { rangeAfter } from '../ordering/key-range.js';
+import { rangeAfter } from '../model/key-range.js';
+import type { SinkItems } from '../model/query-jobs.js';
 import {
   checkBounds,
   fingerprint,
@@ -10,12 +11,11 @@ import {
 } from '../query/query.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
-import type { SinkItems } from '../sandbox/jobs.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
 import { type Cursor, CursorSeal, cursorExpired, formatPosition } from './cursor.js';
+import { Follower } from './follower.js';
 import type { LiveServices } from './live.js';
-import { LiveQueryRunner } from './live-query-runner.js';
 import { matchingRows } from './matching-rows.js';
 import { Renewals } from './renewals.js';
 import { Subscriber } from './subscriber.js';
@@ -48,7 +48,7 @@ export async function runSubscription(
   const sealFor = (visibility = 'everything'): CursorSeal =>
     new CursorSeal(queryId, signIn && { secret, sub: signIn.claims.sub, visibility });
   const subscriber = new Subscriber(stream, sealFor(query.visibility?.id));
-  const renewals = signIn && new Renewals(services, signIn, query.map, subscriber, sealFor);
+  const renewals = signIn && new Renewals(services, signIn, query, subscriber, sealFor);
   try {
     const cursor = after === null ? undefined : subscriber.seal.open(after);
     if (query.index !== null) {
@@ -65,7 +65,7 @@ export async function runSubscription(
     subscriber.offset = { revision, stamp, consumed: cursor?.consumed };
     if (renewals) return await renewals.follow(query);
     const filter = makeChangeFilter(services, query);
-    return await new LiveQueryRunner(services, filter, subscriber).run(subscriber.offset);
+    return await new Follower(services, filter, subscriber).run(subscriber.offset);
   } finally {
     snapshot.close();
     renewals?.close();

@@ -1,10 +1,12 @@
 import { compareKeys } from '@sojourn/serializer/protocol';
 import type { CheckedVisitor } from '../code/registry.js';
+import type { Write } from '../model/entry.js';
+import type { Match } from '../model/entry-jobs.js';
+import type { RowPage, SinkItems } from '../model/query-jobs.js';
+import { neededBy } from '../model/stages.js';
 import type { Query } from '../query/query.js';
-import { collectQuery } from '../query/query-run.js';
-import type { Match, RowPage, SinkItems } from '../sandbox/jobs.js';
-import { neededBy } from '../sandbox/stages.js';
-import type { Snapshot, Write } from '../store/store.js';
+import { collectQuery } from '../query/run-query.js';
+import type { Snapshot } from '../store/store.js';
 import type { LogOffset } from './cursor.js';
 import type { ChangePage } from './log-reader.js';
 import {

@@ -1,13 +1,15 @@
 // The ways in which a watched result is kept current.
+
 import { setTimeout as pause } from 'node:timers/promises';
 import { encodeValue } from '@sojourn/serializer/internal';
 import type { CheckedVisitor } from '../code/registry.js';
+import type { Match } from '../model/entry-jobs.js';
+import { ExactSum, type SumState } from '../model/exact-sum.js';
+import type { RowPage } from '../model/query-jobs.js';
 import { runToEnding } from '../query/ending.js';
-import { type Ending, isPerEntry, type Query } from '../query/query.js';
-import { collectQuery, mayStopEarly } from '../query/query-run.js';
+import { type Ending, isPerEntry, mayStopEarly, type Query } from '../query/query.js';
 import type { Requester } from '../query/requester.js';
-import { ExactSum, type SumState } from '../sandbox/exact-sum.js';
-import type { Match, RowPage } from '../sandbox/jobs.js';
+import { collectQuery } from '../query/run-query.js';
 import type { Snapshot } from '../store/store.js';
 import type { LogOffset } from './cursor.js';
 import type { LiveServices } from './live.js';
@@ -145,7 +147,7 @@ export class Recomputation implements ViewMaintainer {
     const { services, query, requester } = this.#view;
     const startedAt = performance.now();
     const wanted = this.#changedRevision;
-    const snapshot = await services.engine.latestSnapshot(query.map);
+    const snapshot = await services.engine.latestSnapshot(query.map, query.range);
     await this.start(snapshot).finally(() => snapshot.close());
     // The log was rewound.
     if (this.#shownRevision < wanted) return this.#view.end();

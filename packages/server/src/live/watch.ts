@@ -1,5 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
-import { ABANDONED } from '../errors.js';
+import { ABANDONED } from '../base/errors.js';
 import { checkBounds, type Ending, inKeyOrder, type Query, visitorsIn } from '../query/query.js';
 import type { Requester, ResponseStream } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
@@ -7,8 +7,8 @@ import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
 import type { ChangeConsumer } from './cohort.js';
 import { cursorExpired, type LogOffset } from './cursor.js';
+import { Follower } from './follower.js';
 import type { LiveServices } from './live.js';
-import { LiveQueryRunner } from './live-query-runner.js';
 import { TopK } from './top-k.js';
 import {
   Recomputation,
@@ -65,7 +65,11 @@ export async function runWatch(
   const byKey = await inKeyOrder(services, asked, first.head);
   const sender = new ResultSender(stream);
   let nextMaintainer = maintainerFor;
-  for (let snapshot = first; ; snapshot = await services.engine.latestSnapshot(asked.map)) {
+  for (
+    let snapshot = first;
+    ;
+    snapshot = await services.engine.latestSnapshot(asked.map, asked.range)
+  ) {
     const ordered = { ...asked, visibility: signIn?.policyOf(asked.map).visibility };
     const query = byKey === asked ? ordered : { ...byKey, visibility: ordered.visibility };
     const controller = new AbortController();
@@ -129,7 +133,7 @@ async function maintain(
     },
     progress,
   };
-  await new LiveQueryRunner(services, filter, consumer).run(snapshot.head).catch((error) => {
+  await new Follower(services, filter, consumer).run(snapshot.head).catch((error) => {
     const isOfStage = error instanceof SojournError && !NOT_OF_STAGES.includes(error.code);
     if (!maintainer.looksBeyond || !isOfStage || requester.signal.aborted) throw error;
   });

@@ -1,6 +1,6 @@
 // Runs a query to its one result.
 import { encodeValue } from '@sojourn/serializer/internal';
-import { rangeAfter } from '../ordering/key-range.js';
+import { rangeAfter } from '../model/key-range.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import type { Snapshot } from '../store/store.js';
 import { readPage } from './page.js';
@@ -13,7 +13,8 @@ import {
   type Query,
   type QueryServices,
 } from './query.js';
-import { collectQuery, type QueryJob } from './query-run.js';
+import type { QueryJob } from './query-job.js';
+import { collectQuery } from './run-query.js';
 
 const STEP_KEYS = 1024;
 const STEP_BYTES = 2 * 1024 * 1024;
@@ -27,7 +28,7 @@ export async function runToEnding(
   const { query, live, requester } = job;
   const { source } = job;
   if (ending.kind === 'page' || ending.kind === 'keys') {
-    const visible = visiblePart(services, source as Snapshot, query.visibility, requester);
+    const visible = visiblePart(services.runner, source as Snapshot, query.visibility, requester);
     return ending.kind === 'page'
       ? readPage(services, { query, source: visible, live, requester }, ending)
       : nextKeys(services, query, visible, ending);

@@ -1,13 +1,12 @@
 // Runs a query that reads few rows in the interpreter, which saves it the way to the sandbox.
 
+import { SharedSlice } from '../base/pacing.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { RowEvaluator, ValueEvaluator } from '../interpreter/evaluator.js';
 import { evaluateQuietly } from '../interpreter/run.js';
-import { isInterpretable } from '../interpreter/visitors.js';
-import { SharedSlice } from '../pacing.js';
-import type { RowPage, Sink } from '../sandbox/jobs.js';
-import { QueryExecutor, type Run } from '../sandbox/pipeline/query-executor.js';
-import type { Services } from '../services.js';
+import type { RowPage, Sink } from '../model/query-jobs.js';
+import { QueryExecutor, type Run } from '../semantics/query/query-executor.js';
+import type { Services } from '../transaction/services.js';
 import type { Query } from './query.js';
 import type { Requester } from './requester.js';
 
@@ -33,7 +32,6 @@ const slice = new SharedSlice();
 export interface InPlaceJob {
   readonly query: Query;
   readonly sink: Sink<CheckedVisitor>;
-  readonly visitors: readonly CheckedVisitor[];
   readonly now: number | null;
   readonly requester: Requester;
 }
@@ -44,11 +42,10 @@ async function* only(page: RowPage): AsyncGenerator<RowPage> {
 
 /** Gives the sink's items, or undefined if the sandbox must run the query. Until then it has no effect. */
 export async function runInPlace(
-  { interprets, limits, monitor }: Services,
-  { query: { stages }, sink, visitors, now, requester }: InPlaceJob,
+  { limits, monitor }: Services,
+  { query: { stages }, sink, now, requester }: InPlaceJob,
   source: AsyncIterable<RowPage> | RowPage,
 ): Promise<unknown[] | undefined> {
-  if (!interprets || !visitors.every(isInterpretable)) return undefined;
   const ending = sink.kind === 'terminal' ? sink.terminal.kind : sink.kind;
   const keepsRows =
     ROW_ENDINGS.includes(ending) && stages.every(({ kind }) => ROW_STAGES.includes(kind));

@@ -1,4 +1,5 @@
-import { Pacer, StepMeter } from '../pacing.js';
+import { CostMeter } from '../base/cost.js';
+import { Pacer } from '../base/pacing.js';
 import { follows, type Position, type Store, samePosition } from '../store/store.js';
 
 const LOG_PAGE_BYTES = 1024 * 1024;
@@ -18,7 +19,7 @@ export async function logDiff(
   const end = forward ? to : from;
   const values = new Map<string, Uint8Array | null>();
   let at = forward ? from : to;
-  const [pacer, meter] = [new Pacer(), new StepMeter()];
+  const [pacer, meter] = [new Pacer(), new CostMeter()];
   let writes = 0;
   let bytes = 0;
   while (at.revision < end.revision) {

@@ -3,7 +3,7 @@
 import { createCipheriv, createHmac, timingSafeEqual } from 'node:crypto';
 import { SojournError } from '@sojourn/serializer';
 import { packArray, unpackArray } from '@sojourn/serializer/messagepack';
-import type { PageEnd } from '../sandbox/jobs.js';
+import type { PageEnd } from '../model/query-jobs.js';
 import type { Store } from '../store/store.js';
 
 /** Version 1 has the same layout. Its key is made from the store's id, which clients are told. */

@@ -2,14 +2,16 @@ import { SojournError } from '@sojourn/serializer';
 import { encodeValue, holdsCode } from '@sojourn/serializer/internal';
 import type { CheckedVisitor } from '../code/registry.js';
 import { requireTokens } from '../indexes/tokens.js';
-import { rangeAfter, rangeFrom } from '../ordering/key-range.js';
-import { type PageSink, type SinkItems, wantedBy } from '../sandbox/jobs.js';
+import { rangeAfter, rangeFrom } from '../model/key-range.js';
+import type { PageSink, SinkItems } from '../model/query-jobs.js';
+import { wantedBy } from '../model/query-jobs.js';
 import type { Snapshot } from '../store/store.js';
 import { type PagePosition, PageTokens } from './page-token.js';
 import { firstCovered } from './plan/index-order.js';
 import { type Access, planAccess } from './plan/planner.js';
 import { fingerprint, type PageRequest, type Query, type QueryServices } from './query.js';
-import { collectQuery, type QueryJob } from './query-run.js';
+import type { QueryJob } from './query-job.js';
+import { collectQuery } from './run-query.js';
 
 /** How `undefined` ends a page's result. */
 const UNDEFINED_BYTES = 3;
@@ -117,7 +119,7 @@ async function placeOf(
 ): Promise<PagePosition['place']> {
   const [entry] = await snapshot.get([key], 1);
   if (index === undefined || order === undefined || entry === undefined) return null;
-  const [all = []] = await requireTokens(services, index, [{ key, value: entry.value }]);
+  const [all = []] = await requireTokens(services.runner, index, [{ key, value: entry.value }]);
   const token = firstCovered(all, order.tokens, query.range.reverse ?? false);
   return token === undefined ? null : [token, index.function.identity];
 }

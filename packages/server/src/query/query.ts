@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto';
 import type { CheckedVisitor } from '../code/registry.js';
 import { checkKinds } from '../indexes/bound-kinds.js';
-import type { IndexRange } from '../ordering/index-range.js';
-import type { Range } from '../ordering/key-range.js';
+import type { IndexRange } from '../model/index-range.js';
+import type { Range } from '../model/key-range.js';
+import type { Stage, Terminal } from '../model/stages.js';
+import { Visitor } from '../model/visitor.js';
 import type { Visibility } from '../rules/visibility.js';
-import type { Stage, Terminal } from '../sandbox/stages.js';
-import { Visitor } from '../sandbox/visitor.js';
-import type { Services } from '../services.js';
 import type { Head, Snapshot } from '../store/store.js';
+import type { Services } from '../transaction/services.js';
 import type { Residents } from './residents.js';
 
 /** A query, less its terminal. */
@@ -94,4 +94,11 @@ export function fingerprint(whole: unknown): string {
     },
   );
   return createHash('sha256').update(text).digest('base64');
+}
+
+/** Whether a query may end before it has seen every row. */
+export function mayStopEarly({ stages }: Query, endsEarly: boolean): boolean {
+  const firstBarrier = stages.find(({ kind }) => ['sort', 'group', 'limit'].includes(kind));
+  if (firstBarrier !== undefined) return firstBarrier.kind === 'limit';
+  return endsEarly;
 }

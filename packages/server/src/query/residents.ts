@@ -1,9 +1,10 @@
 // The server's side of the decoded copies that the query process keeps. They are only a cache:
 // whatever goes wrong with one, it is dropped and the query reads the store.
-import type { ResidentJob } from '../sandbox/jobs.js';
-import { Semaphore } from '../semaphore.js';
-import type { Services } from '../services.js';
+
+import { Semaphore } from '../base/semaphore.js';
+import type { ResidentJob } from '../model/query-jobs.js';
 import { type Head, PAGE_BYTES, type Position, samePosition } from '../store/store.js';
+import type { Services } from '../transaction/services.js';
 import { logDiff } from './log-diff.js';
 
 const MAX_JOB_MS = 20_000;
@@ -47,7 +48,7 @@ export class Residents {
 
   constructor(services: Services) {
     this.#services = services;
-    services.sandbox.onQueriesLost = () => {
+    services.runner.sandbox.onQueriesLost = () => {
       this.#copies.clear();
       this.#bytes = 0;
     };
@@ -201,7 +202,7 @@ export class Residents {
 
   /** Resolves to whether the job was done and the copy still fits. */
   async #send(resident: Resident, job: ResidentJob): Promise<boolean> {
-    const { sandbox, limits } = this.#services;
+    const { sandbox, limits } = this.#services.runner;
     if (!this.#has(resident)) return false;
     const { outcomes } = await sandbox.queries.run({ job, hardMs: MAX_JOB_MS });
     const [bytes] = outcomes;
@@ -223,7 +224,7 @@ export class Residents {
       this.#copies.delete(resident.map);
       this.#bytes -= resident.bytes;
     }
-    const { queries } = this.#services.sandbox;
+    const { queries } = this.#services.runner.sandbox;
     if (queries.running)
       void queries.run({ job: { kind: 'drop', queries: [], residents: [resident.id] } });
   }

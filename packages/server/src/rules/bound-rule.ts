@@ -1,20 +1,27 @@
-import { giveUp, isCertainTypeError } from '../interpreter/budget.js';
+import { SojournError } from '@sojourn/serializer';
+import { GiveUp, giveUp, isCertainTypeError } from '../interpreter/budget.js';
 import type { Lambda } from '../interpreter/evaluate/functions.js';
 import { limits } from '../interpreter/run.js';
 import { decode, decodeToRead, StoredValue } from '../interpreter/stored-value.js';
 import { checkData, mutations, Thrown } from '../interpreter/values.js';
 import { bind } from '../interpreter/visitors.js';
-import { Ambient, current, enter } from '../sandbox/guest/ambient.js';
-import { describeThrown } from '../sandbox/guest/format.js';
-import { newSeed } from '../sandbox/jobs.js';
-import { argumentsOfRule, type Subject } from '../sandbox/rule-arguments.js';
+import type { VerdictOutcome, VerdictsJob } from '../model/entry-jobs.js';
+import type { Stop } from '../model/failures.js';
+import { limitError } from '../model/failures.js';
+import { argumentsOfRule, type Subject, valuesOf } from '../model/rule-arguments.js';
+import type { Visitor } from '../model/visitor.js';
+import type { EntryFunction } from '../runner/entry-function.js';
+import { Ambient, current, enter, newSeed, SILENT } from '../semantics/ambient.js';
+import { describeThrown } from '../semantics/format.js';
 import type { Claims } from './claims.js';
 import type { Occasion, Rule } from './rule.js';
 
 const NULLISH = 'TypeError: it read a property of null or undefined';
 
 /** A rule for one user and one map. */
-export class BoundRule {
+export class BoundRule implements EntryFunction<Subject, boolean> {
+  readonly identity = this;
+  readonly valuesOf = valuesOf;
   readonly rule: Rule;
   readonly claims: Claims;
   readonly map: string;
@@ -26,8 +33,36 @@ export class BoundRule {
     this.map = map;
   }
 
-  occasionOf({ key }: Subject): Occasion {
-    return { map: this.map, key, user: this.claims.sub };
+  inPlace(subject: Subject): boolean | undefined {
+    const { runner, isInterpretable } = this.rule;
+    const verdict = isInterpretable
+      ? runner.interpret(SILENT, () => this.allows(subject))
+      : undefined;
+    return verdict instanceof GiveUp ? undefined : verdict;
+  }
+
+  guestJob(subjects: readonly Subject[]): VerdictsJob<Visitor> {
+    const { rule, claims, map } = this;
+    const seed = newSeed();
+    return { kind: 'verdicts', rule: rule.visitor, user: claims.encoded, map, seed, subjects };
+  }
+
+  fromGuest(subject: Subject, reply: unknown): boolean {
+    const { allows, failure, logs } = reply as VerdictOutcome;
+    this.rule.noteRun();
+    if (logs !== null) this.rule.print(logs, this.#occasionOf(subject));
+    if (failure !== null) this.rule.noteFailure(failure, this.#occasionOf(subject));
+    return allows;
+  }
+
+  failed(subject: Subject, cause: SojournError | Stop): boolean {
+    const { rule } = this;
+    const error =
+      cause instanceof SojournError ? cause : limitError(cause, rule.runner.limits, 'callMs', []);
+    // A lost process is no verdict of the rule's, and must not pass for a missing entry.
+    if (cause === 'lost') throw error;
+    rule.noteFailure(error.message, this.#occasionOf(subject));
+    return false;
   }
 
   /** Only during a run, on whose budget it draws. It answers as the sandbox would, or gives up. */
@@ -45,7 +80,7 @@ export class BoundRule {
       const verdict = this.#run(subject);
       rule.noteRun();
       const lines = own.takeLines();
-      if (lines !== null) rule.print(lines, this.occasionOf(subject));
+      if (lines !== null) rule.print(lines, this.#occasionOf(subject));
       return verdict;
     } finally {
       // It may have changed its captures or the claims.
@@ -54,6 +89,10 @@ export class BoundRule {
       current.serial = serial;
       current.key = key;
     }
+  }
+
+  #occasionOf({ key }: Subject): Occasion {
+    return { map: this.map, key, user: this.claims.sub };
   }
 
   #run(subject: Subject): boolean {
@@ -66,7 +105,7 @@ export class BoundRule {
       if (thrown instanceof Thrown) checkData(thrown.value);
       else if (rule.mayCatch || !isCertainTypeError(thrown)) throw thrown;
       const reason = thrown instanceof Thrown ? describeThrown(thrown.value) : NULLISH;
-      rule.noteFailure(reason, this.occasionOf(subject));
+      rule.noteFailure(reason, this.#occasionOf(subject));
       return false;
     }
   }

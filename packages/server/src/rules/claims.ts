@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { encodeValue } from '@sojourn/serializer/internal';
-import type { User } from './types.js';
+import type { User } from '../base/rule-types.js';
 
 export function digestOf(...parts: (string | Uint8Array)[]): string {
   const hash = createHash('sha256');

@@ -1,6 +1,6 @@
-import type { Services } from '../services.js';
+import type { TypedMapRules } from '../base/rule-types.js';
+import type { Runner } from '../runner/runner.js';
 import { Rule } from './rule.js';
-import type { TypedMapRules } from './types.js';
 
 export interface CompiledRules {
   readonly read: Rule | undefined;
@@ -28,12 +28,12 @@ export class RuleBook {
   readonly #patterns: { readonly parts: string[]; readonly rules: CompiledRules }[] = [];
 
   /** Throws for a rule that cannot travel. */
-  constructor(services: Services, given: Readonly<Record<string, TypedMapRules>>) {
+  constructor(runner: Runner, given: Readonly<Record<string, TypedMapRules>>) {
     const longestFirst = Object.entries(given).sort(([a], [b]) => b.length - a.length);
     for (const [name, { read, write }] of longestFirst) {
       const rules = {
-        read: read && new Rule(services, name, 'read', read),
-        write: write && new Rule(services, name, 'write', write),
+        read: read && new Rule(runner, name, 'read', read),
+        write: write && new Rule(runner, name, 'write', write),
       };
       this.#byName.set(name, rules);
       if (name.includes('*')) this.#patterns.push({ parts: name.split('*'), rules });

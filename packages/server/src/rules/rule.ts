@@ -1,19 +1,19 @@
 import { SojournError } from '@sojourn/serializer';
 import { ownLocale, packVisitor, zoneRefusal } from '@sojourn/serializer/internal';
 import type { LogLine } from '@sojourn/serializer/protocol';
+import { ANALYSIS_STEPS } from '../analysis/filters.js';
+import { findAnyImpurity } from '../analysis/impurity.js';
+import { findNamedFields } from '../analysis/named-fields.js';
 import type { CheckedVisitor } from '../code/registry.js';
-import { findAnyImpurity } from '../interpreter/impurity.js';
-import { findNamedFields } from '../interpreter/named-fields.js';
 import { evaluateQuietly } from '../interpreter/run.js';
 import { mayCatch } from '../interpreter/tree.js';
-import { isInterpretable, obstacleOf } from '../interpreter/visitors.js';
-import { Visitor } from '../sandbox/visitor.js';
-import type { Services } from '../services.js';
+import { obstacleOf } from '../interpreter/visitors.js';
+import { Visitor } from '../model/visitor.js';
+import type { Runner } from '../runner/runner.js';
 import { ClaimFlow } from './claim-flow.js';
 import { findClaimUse } from './claim-use.js';
 import { guardClaims } from './missing-claims.js';
 
-const ANALYSIS_STEPS = 200_000;
 /** A rule that fails on one entry often fails on a million. */
 const LOG_INTERVAL_MS = 1000;
 
@@ -34,34 +34,34 @@ export class Rule {
   readonly fields: readonly string[] | undefined;
   readonly usesClaim: (name: string) => boolean;
   readonly #name: string;
-  readonly #services: Services;
+  readonly runner: Runner;
   #loggedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(services: Services, pattern: string, kind: Rule['kind'], fn: unknown) {
+  constructor(runner: Runner, pattern: string, kind: Rule['kind'], fn: unknown) {
     this.kind = kind;
-    this.#services = services;
+    this.runner = runner;
     this.#name = `rules[${JSON.stringify(pattern)}].${kind}`;
     const { visitor, usesClaim } = this.#compile(fn);
     this.usesClaim = usesClaim;
     this.visitor = visitor;
-    this.isInterpretable = services.interprets && isInterpretable(visitor);
+    this.isInterpretable = runner.obstacleTo([visitor]) === undefined;
     this.mayCatch = visitor.codes.some(({ program }) => mayCatch(program));
-    this.fields = evaluateQuietly(services.limits, ANALYSIS_STEPS, () =>
+    this.fields = evaluateQuietly(runner.limits, ANALYSIS_STEPS, () =>
       findNamedFields(visitor, kind === 'read'),
     );
     const obstacle = obstacleOf(visitor);
     if (obstacle !== undefined) {
       const fields = { rule: this.#name, because: obstacle };
-      services.monitor.log.info(fields, 'a rule needs the sandbox, which is slower');
+      runner.monitor.log.info(fields, 'a rule needs the sandbox, which is slower');
     }
   }
 
   noteRun(): void {
-    this.#services.monitor.ruleRuns++;
+    this.runner.monitor.ruleRuns++;
   }
 
   noteFailure(reason: string, occasion: Occasion): void {
-    const { monitor } = this.#services;
+    const { monitor } = this.runner;
     monitor.ruleFailures.inc();
     const now = performance.now();
     if (now - this.#loggedAt < LOG_INTERVAL_MS) return;
@@ -72,11 +72,11 @@ export class Rule {
   /** Never to the client: it may be about an entry that the user must not see. */
   print(lines: readonly LogLine[], occasion: Occasion): void {
     for (const [, text] of lines)
-      this.#services.monitor.log.debug({ rule: this.#name, ...occasion, text }, 'a rule printed');
+      this.runner.monitor.log.debug({ rule: this.#name, ...occasion, text }, 'a rule printed');
   }
 
   #compile(fn: unknown): Pick<Rule, 'visitor' | 'usesClaim'> {
-    const { code, limits } = this.#services;
+    const { code, limits } = this.runner;
     let visitor: CheckedVisitor;
     let usesClaim: Rule['usesClaim'];
     try {

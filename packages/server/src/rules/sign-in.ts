@@ -1,4 +1,4 @@
-import type { Limits } from '../limits.js';
+import type { Limits } from '../base/limits.js';
 import { BoundRule } from './bound-rule.js';
 import type { Claims } from './claims.js';
 import type { RuleBook } from './rule-book.js';

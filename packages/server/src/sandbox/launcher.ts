@@ -1,7 +1,7 @@
 import vm from 'node:vm';
 import { SojournError } from '@sojourn/serializer';
 import type { Logger } from 'pino';
-import type { Confine } from '../options.js';
+import type { Confine } from '../base/options.js';
 import { confinedBy, findBubblewrap } from './bubblewrap.js';
 import { type Launch, launchUnconfined } from './launch.js';
 import { type Spawn, spawnBy } from './process.js';

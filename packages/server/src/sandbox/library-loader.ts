@@ -1,5 +1,5 @@
 // Gives each new sandbox process the libraries, before anyone may use it.
-import type { Exchange, JobReport, LoadJob, LoadOutcome, Reply } from './jobs.js';
+import type { Exchange, JobReport, LoadJob, LoadOutcome, Reply } from '../model/jobs.js';
 import { decodeMessage, encodeMessage } from './message.js';
 import type { GuestProcess, ProcessOptions, Spawn } from './process.js';
 

@@ -1,15 +1,18 @@
 import type { LogLine } from '@sojourn/serializer/protocol';
-import type { Definition, Exchange, Fetch, Job, JobReport, Reply, VisitorRef } from './jobs.js';
+import type { Fetch } from '../model/call-jobs.js';
+import type { Stop } from '../model/failures.js';
+import type { Definition, Exchange, GuestJob, JobReport, Reply } from '../model/jobs.js';
+import type { VisitorRef } from '../model/visitor.js';
+import { Visitor } from '../model/visitor.js';
 import { decodeMessage, encodeMessage } from './message.js';
 import type { Death, GuestProcess, ProcessOptions } from './process.js';
 import type { Quota } from './quota.js';
-import { Visitor } from './visitor.js';
 
 const MAX_DEFINED_BYTES = 8 * 1024 * 1024;
 const MAX_JOBS = 256;
 
 export interface Task {
-  readonly job: Job<Visitor>;
+  readonly job: GuestJob<Visitor>;
   /** Decides its place in the queue. The server's own work has none and goes first. */
   readonly quota?: Quota | undefined;
   /** Gives it an exchange to itself, with this limit in place of the queue's. */
@@ -25,7 +28,7 @@ export interface TaskResult {
   readonly outcomes: unknown[];
   readonly ms: number;
   /** `overran`: the unit after the last outcome was cut off. A death: the process is gone. */
-  readonly stop: 'overran' | Death | undefined;
+  readonly stop: Stop | undefined;
   /** What the unit that was cut off had printed. */
   readonly logs: LogLine[] | null;
 }
@@ -165,11 +168,11 @@ export class ProcessQueue {
     if (forgetsCode) this.#forgetCode();
     const definitions: Definition[] = [];
     const refer = ({ codes, captures, locale }: Visitor): VisitorRef => {
-      const serials = codes.map(({ serial, source, names }) => {
+      const serials = codes.map(({ serial, source, names, asUpdater, setsVariable }) => {
         if (this.#defined.has(serial)) return serial;
         this.#defined.add(serial);
         this.#definedBytes += source.length;
-        definitions.push({ serial, source, names });
+        definitions.push({ serial, source, names, asUpdater, setsVariable });
         return serial;
       });
       return { captures, serials, locale };

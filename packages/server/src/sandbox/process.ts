@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { constants } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { GuestSettings } from './jobs.js';
+import type { GuestSettings } from '../model/jobs.js';
 import type { Launch, Launched, Program } from './launch.js';
 import { processorTime, residentSize } from './os.js';
 

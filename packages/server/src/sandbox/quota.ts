@@ -1,4 +1,4 @@
-import { Semaphore } from '../semaphore.js';
+import { Semaphore } from '../base/semaphore.js';
 
 const USAGE_HALF_LIFE_MS = 1000;
 /** The calls of a round share one decay, which is slow to work out. */
@@ -12,12 +12,10 @@ const MAX_RUNNING_STEPS = 3;
 
 /** One account's use of the sandbox, by which it is kept from crowding out the others. */
 export class Quota {
-  /** Calls that outran their slice and have not ended. */
-  slowCalls = 0;
-  /** Live queries whose stages outran their slice, and are running again in a process of their own. */
-  slowChanges = 0;
-  /** Calls that have come to an end in the shared process. */
-  endedCalls = 0;
+  /** Work that outran its slice, and has or waits for a process of its own. */
+  readonly slowRuns = { calls: 0, changes: 0, entries: 0, queries: 0 };
+  /** Runs that have come to an end in a shared process. */
+  cleanRuns = 0;
   /** Held for a step of a query. */
   readonly steps = new Semaphore(MAX_RUNNING_STEPS);
   /** Held while a read rule is asked about a page of entries. */
@@ -44,30 +42,30 @@ export class Quota {
 
   /**
    * V8's timeout starts a thread for each exchange, which costs a busy client a quarter of its
-   * rate. One with a long clean record goes without, and a runaway of its is ended by a kill.
+   * rate. An account with a long clean record goes without, and a kill ends its runaways.
    */
   get needsTimeout(): boolean {
-    return this.endedCalls < UNTIMED_AFTER_CALLS || performance.now() < this.#timedUntil;
+    return this.cleanRuns < UNTIMED_AFTER_CALLS || performance.now() < this.#timedUntil;
   }
 
   noteOverrun(): void {
     this.#timedUntil = performance.now() + TIMED_AFTER_OVERRUN_MS;
   }
 
-  /** Each slow call has cost the others a slice, so its next visitors wait for one to end. */
+  /** Each slow call has cost the others a slice, so the account's next visitors wait for one to end. */
   get throttled(): boolean {
-    return this.slowCalls >= MAX_SLOW_CALLS;
+    return this.slowRuns.calls >= MAX_SLOW_CALLS;
   }
 
-  /** Its live queries stay out of the shared process. */
+  /** The account's live queries stay out of the shared process. */
   get barredFromChanges(): boolean {
-    return this.slowChanges >= MAX_SLOW_CALLS || this.quarantined;
+    return this.slowRuns.changes >= MAX_SLOW_CALLS;
   }
 
-  /** Its visitors stay out of shared processes, because one has just stalled or killed one. */
+  /** The account's visitors stay out of shared processes, because one of them stalled or killed a process. */
   get quarantined(): boolean {
     if (this.#quarantinedUntil === 0) return false;
-    if (this.slowCalls === 0 && performance.now() > this.#quarantinedUntil)
+    if (this.slowRuns.calls === 0 && performance.now() > this.#quarantinedUntil)
       this.#quarantinedUntil = 0;
     return this.#quarantinedUntil > 0;
   }

@@ -1,6 +1,6 @@
-import type { Limits } from '../limits.js';
-import type { Monitor } from '../monitor.js';
-import type { GuestSettings } from './jobs.js';
+import type { Limits } from '../base/limits.js';
+import type { Monitor } from '../base/monitor.js';
+import type { GuestSettings } from '../model/jobs.js';
 import type { ProcessOptions, Spawn } from './process.js';
 import { ProcessPool } from './process-pool.js';
 import { ProcessQueue, type TakeProcess } from './process-queue.js';

@@ -1,6 +1,9 @@
-import { StepMeter, type Steps } from '../pacing.js';
+import { CostMeter } from '../base/cost.js';
+import type { Steps } from '../base/pacing.js';
+import type { Entry, Write } from '../model/entry.js';
 import { ByteReader, type ByteWriter, NUMBER_BYTES, textBytes } from './bytes.js';
-import { bytesOfWrite, type Commit, type Entry, type Head, type Write } from './store.js';
+import type { Commit, Head } from './store.js';
+import { bytesOfWrite } from './store.js';
 
 const BEFORE = 1;
 const BEFORE_EXPIRES = 2;
@@ -33,7 +36,7 @@ export function commitBytes(commit: Commit): number {
   return capacity;
 }
 
-export function* writeCommit(writer: ByteWriter, commit: Commit, meter = new StepMeter()): Steps {
+export function* writeCommit(writer: ByteWriter, commit: Commit, meter = new CostMeter()): Steps {
   writeHead(writer, commit.head).uint(commit.previousStamp).float(commit.time);
   for (const write of commit.writes) {
     const { key, before, after } = write;
@@ -56,7 +59,7 @@ export function timeOfCommit(record: Uint8Array): number {
   return readCommitHeader(new ByteReader(record)).time;
 }
 
-export function* decodeCommit(record: Uint8Array, meter = new StepMeter()): Steps<Commit> {
+export function* decodeCommit(record: Uint8Array, meter = new CostMeter()): Steps<Commit> {
   const reader = new ByteReader(record);
   const { head, previousStamp, time } = readCommitHeader(reader);
   const writes: Write[] = [];
@@ -80,7 +83,7 @@ export function* decodeCommit(record: Uint8Array, meter = new StepMeter()): Step
 }
 
 export function* decodeCommits(records: readonly Uint8Array[]): Steps<Commit[]> {
-  const meter = new StepMeter();
+  const meter = new CostMeter();
   const commits: Commit[] = [];
   for (const record of records) commits.push(yield* decodeCommit(record, meter));
   return commits;

@@ -1,5 +1,6 @@
+import type { Entry, KeyedEntry } from '../model/entry.js';
 import { ByteReader, ByteWriter, NUMBER_BYTES } from './bytes.js';
-import type { Entry, Rows } from './store.js';
+import type { Rows } from './store.js';
 
 // An entry that never expires is stored as its bare value, so it is neither copied nor sliced.
 // The others start with this byte and their expiry, as does a value that starts with it itself.
@@ -34,4 +35,10 @@ export function addRow(rows: Rows, key: string, { value, expiresAt }: Entry): vo
   rows.keys.push(key);
   rows.values.push(value);
   rows.expiries.push(expiresAt);
+}
+
+export function entriesOf({ keys, values, expiries }: Rows): KeyedEntry[] {
+  return keys.map((key, row) => {
+    return { key, value: values[row] as Uint8Array, expiresAt: expiries[row] as number };
+  });
 }

@@ -1,5 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
-import { BrokenInvariant } from '../invariant.js';
+import { BrokenInvariant } from '../base/invariant.js';
 import { MalformedRecord } from './bytes.js';
 
 /** The innermost message on one line: drivers wrap the cause in errors that say less. */

@@ -1,9 +1,7 @@
-import { type KeyRange, lowerBound, type SortKey } from './sort-key.js';
-import type { Span, SpanPage } from './spans.js';
+import { type KeyRange, lowerBound, PAST_SORT_KEYS, type SortKey } from '../model/sort-key.js';
+import type { Span, SpanPage } from '../model/spans.js';
 
 const MAX_GAPS = 256;
-/** After every sort key. */
-const END = '\u0100';
 
 /**
  * Stretches of a table that hold only deleted rows. A queue deletes at its head, and without these
@@ -22,7 +20,7 @@ export class Gaps {
     const edges = this.#edges;
     if (edges.length === 0) return range;
     const { gte = '', lt, reverse } = range;
-    const at = lowerBound(edges, reverse ? (lt ?? END) : `${gte}\0`);
+    const at = lowerBound(edges, reverse ? (lt ?? PAST_SORT_KEYS) : `${gte}\0`);
     if (at % 2 === 0) return range;
     return reverse ? { gte, lt: edges[at - 1], reverse } : { gte: edges[at], lt };
   }
@@ -34,7 +32,7 @@ export class Gaps {
       : this.#with(gte, first ?? rest?.gte ?? lt);
   }
 
-  #with(gte: SortKey, lt: SortKey = END): Gaps {
+  #with(gte: SortKey, lt: SortKey = PAST_SORT_KEYS): Gaps {
     if (lt <= gte) return this;
     const edges = this.#edges.length < 2 * MAX_GAPS ? this.#edges : [];
     const [from, to] = [lowerBound(edges, gte), lowerBound(edges, `${lt}\0`)];

@@ -1,5 +1,7 @@
+import type { Entry } from '../model/entry.js';
 import { addRow, emptyRows } from './entry-record.js';
-import { type Entry, PAGE_BYTES, type Rows } from './store.js';
+import type { Rows } from './store.js';
+import { PAGE_BYTES } from './store.js';
 
 /** A read of due entries stops at this size. Its `next` then tells that more are due. */
 export const DUE_BYTES = 16 * PAGE_BYTES;

@@ -1,23 +1,16 @@
 import { compareKeys } from '@sojourn/serializer/protocol';
-import type { Range } from '../ordering/key-range.js';
-import { paced } from '../pacing.js';
+import { paced } from '../base/pacing.js';
+import type { Entry } from '../model/entry.js';
+import type { Range } from '../model/key-range.js';
+import type { SpanPage, SpanRead } from '../model/spans.js';
 import { snapshotClosed } from './failures.js';
 import { Pager } from './pages.js';
-import type { SpanPage, SpanRead } from './spans.js';
-import {
-  type Commit,
-  type Entry,
-  follows,
-  type Head,
-  type Position,
-  type Rows,
-  type Snapshot,
-  samePosition,
-} from './store.js';
+import type { Commit, Head, Position, Rows, Snapshot } from './store.js';
+import { follows, samePosition } from './store.js';
 import { Undo } from './undo.js';
 
 /** A map that may move on while it is read. Each answer tells the position that it is from. */
-export interface MapSource {
+export interface MovingSource {
   /** Where the map was when the source was made. */
   readonly head: Head;
   get(
@@ -32,12 +25,15 @@ export interface MapSource {
   close(): void;
 }
 
-export function snapshotOf(source: MapSource): Snapshot {
+export function snapshotOf(source: MovingSource): Snapshot {
   return new RewoundSnapshot(source, source.head, new Undo(source.head, source));
 }
 
 /** Takes over `source`, and closes it unless a snapshot results. */
-export async function rewind(source: MapSource, position: Position): Promise<Snapshot | undefined> {
+export async function rewind(
+  source: MovingSource,
+  position: Position,
+): Promise<Snapshot | undefined> {
   if (samePosition(source.head, position)) return snapshotOf(source);
   let snapshot: Snapshot | undefined;
   try {
@@ -66,11 +62,11 @@ function headBefore({ head, previousStamp, writes }: Commit): Head {
 /** Reads the source, then puts back what the log says was there at `head`. */
 class RewoundSnapshot implements Snapshot {
   readonly head: Head;
-  readonly #source: MapSource;
+  readonly #source: MovingSource;
   readonly #undo: Undo;
   #closed = false;
 
-  constructor(source: MapSource, head: Head, undo: Undo) {
+  constructor(source: MovingSource, head: Head, undo: Undo) {
     this.head = head;
     this.#source = source;
     this.#undo = undo;

@@ -1,6 +1,7 @@
-import type { Range } from '../ordering/key-range.js';
-import type { SortKey } from './sort-key.js';
-import type { SpanPage, SpanRead } from './spans.js';
+import type { Entry, Write } from '../model/entry.js';
+import type { Range } from '../model/key-range.js';
+import type { SortKey } from '../model/sort-key.js';
+import type { SpanPage, SpanRead } from '../model/spans.js';
 
 /** A position in a map's change log. A map that was never written is at revision 0, stamp 0. */
 export interface Position {
@@ -19,18 +20,6 @@ export interface Head extends Position {
 }
 
 export const EMPTY_HEAD: Head = { revision: 0, stamp: 0, size: 0, nextExpiry: 0 };
-
-export interface Entry {
-  readonly value: Uint8Array;
-  /** Milliseconds since 1970, or 0 for never. A store hides nothing: expiry is a commit. */
-  readonly expiresAt: number;
-}
-
-export interface Write {
-  readonly key: string;
-  readonly before: Entry | undefined;
-  readonly after: Entry | undefined;
-}
 
 /** What a commit does to a map's indexes. No row is in both lists, and either may be so already. */
 export interface IndexChanges {

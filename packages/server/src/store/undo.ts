@@ -1,7 +1,11 @@
-import { paced, StepMeter, type Steps } from '../pacing.js';
+import { CostMeter } from '../base/cost.js';
+import type { Steps } from '../base/pacing.js';
+import { paced } from '../base/pacing.js';
+import type { Entry } from '../model/entry.js';
+import { RowChanges } from '../model/spans.js';
 import { unavailable } from './failures.js';
-import { RowChanges } from './spans.js';
-import { type Commit, type Entry, follows, type Position } from './store.js';
+import type { Commit, Position } from './store.js';
+import { follows } from './store.js';
 
 interface Log {
   readLog(revision: number): Promise<readonly Commit[]>;
@@ -45,7 +49,7 @@ export class Undo {
 
   /** Ignores any commit but the next, since concurrent readers fetch the same pages. */
   *add(commits: readonly Commit[]): Steps {
-    const meter = new StepMeter();
+    const meter = new CostMeter();
     for (const commit of commits) {
       if (!follows(commit, this.#end)) continue;
       for (const { key, before } of commit.writes) {

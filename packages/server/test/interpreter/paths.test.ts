@@ -2,15 +2,25 @@
 import { closure, connect } from '@sojourn/client';
 import { encodeValue } from '@sojourn/serializer/internal';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { DEFAULT_LIMITS } from '../../src/base/limits.js';
 import { analyze } from '../../src/code/analysis.js';
-import { applyToKey, interpret } from '../../src/interpreter/calls.js';
-import { DEFAULT_LIMITS } from '../../src/limits.js';
-import { Visitor } from '../../src/sandbox/visitor.js';
+import { interpretCall } from '../../src/interpreter/calls.js';
+import { guardsOf } from '../../src/live/guard.js';
+import { Visitor } from '../../src/model/visitor.js';
+import { Runner } from '../../src/runner/runner.js';
+import { Ambient } from '../../src/semantics/ambient.js';
 import { errorOf, owned, scene, seeded } from '../support/scene.js';
 import { durableStore, metric, startServer } from '../support/servers.js';
 import { valueMaker } from './values.js';
 
 const evaluate = (source) => new Function(`return ${source}`)();
+
+function interpretOnKey(visitor) {
+  const source = { entry: () => ({ value: Uint8Array.of(2, 1), expiresAt: 0 }) };
+  const call = { kind: 'applyToKey', map: 'm', key: 'k', visitor };
+  const runner = new Runner({ limits: DEFAULT_LIMITS, sandbox: {} });
+  return runner.interpret(new Ambient(1, 1, 1000), () => interpretCall(call, [source]));
+}
 
 /** The runs by `path` and `reason` that `work` causes. */
 async function runsOf(server, work) {
@@ -248,18 +258,13 @@ describe('a function that would hold the thread runs out of budget', () => {
     const { source } = closure(evaluate(`() => { ${BIG} ${body} }`)).descriptor;
     const visitor = new Visitor([{ ...analyze({ source, names: [] }), serial: 0 }], null);
     expect(visitor.code.program.obstacle).toBeUndefined();
-    const outcome = interpret(1, DEFAULT_LIMITS, () =>
-      applyToKey(visitor, 'k', Uint8Array.of(2, 1)),
-    );
-    expect(outcome).toEqual({ kind: 'givenUp', reason: 'budget' });
+    expect(interpretOnKey(visitor)).toEqual({ reason: 'budget' });
   });
 
   test('and not in what they all begin with', () => {
     const { source } = closure(evaluate(`() => { ${BIG} }`)).descriptor;
     const visitor = new Visitor([{ ...analyze({ source, names: [] }), serial: 0 }], null);
-    expect(
-      interpret(1, DEFAULT_LIMITS, () => applyToKey(visitor, 'k', Uint8Array.of(2, 1))).kind,
-    ).toBe('done');
+    expect(interpretOnKey(visitor).kind).toBe('done');
   });
 });
 
@@ -315,6 +320,10 @@ test('a function that names many fields, or has many tests, is not taken apart',
     fields(count)
       .map((field) => `${field} === 1`)
       .join(' || ');
-  expect(analyzed(`(u) => ${alternatives(3)}`).predicates).toHaveLength(3);
-  expect(analyzed(`(u) => ${alternatives(100)}`).predicates).toBeUndefined();
+  const guardsFor = (count) => {
+    const visitor = new Visitor([analyzed(`(u) => ${alternatives(count)}`)], null);
+    return guardsOf({ stages: [{ kind: 'filter', visitor }], range: {} }, DEFAULT_LIMITS);
+  };
+  expect(guardsFor(3)).toHaveLength(3);
+  expect(guardsFor(100)).toBeUndefined();
 });

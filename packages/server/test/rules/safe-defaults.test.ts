@@ -1,7 +1,7 @@
 import { chmodSync, statSync } from 'node:fs';
 import { connect } from '@sojourn/client';
 import { describe, expect, test } from 'vitest';
-import { resolveOptions } from '../../src/options.js';
+import { resolveOptions } from '../../src/settings.js';
 import { errorOf, owned, scratchFolder, until } from '../support/scene.js';
 import { startServer } from '../support/servers.js';
 import { ruledScene, SECRET, tokenFor } from '../support/users.js';

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import vm from 'node:vm';
-import { DEFAULT_LIMITS } from '../../src/limits.js';
+import { DEFAULT_LIMITS } from '../../src/base/limits.js';
 
 const SES = join(dirname(createRequire(import.meta.url).resolve('ses')), 'ses.umd.min.js');
 const GUEST = new URL('../../dist/sandbox/guest.bundle.js', import.meta.url);

@@ -86,7 +86,7 @@ export class SimulatedLiveQuery {
         this.world.seen.results++;
       }),
     };
-    const takeSnapshot = () => engine.snapshot(caller, this.map);
+    const takeSnapshot = () => engine.snapshot(caller, this.map, {});
     if (this.kind !== 'subscription')
       return runWatch(services, query, { kind: this.kind }, await takeSnapshot(), stream, signIn);
     if (this.#cursor !== null) this.world.seen.resumes++;

@@ -1,7 +1,7 @@
 // What simulated clients do, each as a request and as a step of the plain model. A value is the list
 // of the operations that wrote it, so a write that is lost, doubled or misplaced shows in any read.
 import { encodeValue, packVisitor } from '@sojourn/serializer/internal';
-import { Visitor } from '../../src/sandbox/visitor.js';
+import { Visitor } from '../../src/model/visitor.js';
 
 export const MAPS = ['a', 'b', 'c'];
 /** Its entries expire at once. They keep expiry busy, and are not in the model. */

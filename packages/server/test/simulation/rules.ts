@@ -18,7 +18,7 @@ const SANDBOXED = {
 export function signInTo(services) {
   const rules = { a: PLAIN, b: PLAIN, c: SANDBOXED, [FLEETING]: { write: () => true } };
   const claims = new Claims({ sub: 'u', exp: 2e9, foe: 'z' });
-  return new SignIn(new RuleBook(services, rules), claims, services.limits);
+  return new SignIn(new RuleBook(services.runner, rules), claims, services.limits);
 }
 
 /** The operation on the entries that the user sees. It fails whole if it writes a hidden one. */

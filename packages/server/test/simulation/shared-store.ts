@@ -1,5 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
-import { Semaphore } from '../../src/semaphore.js';
+import { Semaphore } from '../../src/base/semaphore.js';
 
 const NEVER = new Promise(() => {});
 

@@ -56,7 +56,9 @@ test('it fails if the log is not synced', async () => {
 });
 
 test.for([1, 2])('it fails if receipts are not checked, with %i servers', async (servers) => {
-  const spy = vi.spyOn(Round.prototype, 'replayOf').mockImplementation((call) => call.earlyAnswer);
+  const spy = vi
+    .spyOn(Round.prototype, 'replayOf')
+    .mockImplementation((call) => call.delivery.earlyAnswer);
   onTestFinished(() => spy.mockRestore());
   expect(await firstFault(servers)).toContain('No order explains');
 });

@@ -1,23 +1,24 @@
 import { setImmediate as flushPromises } from 'node:timers/promises';
 import { decodeValue } from '@sojourn/serializer/internal';
 import { vi } from 'vitest';
+import { ABANDONED } from '../../src/base/errors.js';
+import { DEFAULT_LIMITS } from '../../src/base/limits.js';
+import { Monitor } from '../../src/base/monitor.js';
+import { SharedSlice } from '../../src/base/pacing.js';
 import { CodeRegistry } from '../../src/code/registry.js';
 import { Engine } from '../../src/engine/engine.js';
 import { closeAll } from '../../src/engine/snapshots.js';
-import { ABANDONED } from '../../src/errors.js';
 import { Catalogs } from '../../src/indexes/catalog.js';
 import { decodeCatalog } from '../../src/indexes/catalog-record.js';
 import { decodeDefinition } from '../../src/indexes/definition.js';
-import { DEFAULT_LIMITS } from '../../src/limits.js';
 import { withFeeds } from '../../src/live/live.js';
-import { Monitor } from '../../src/monitor.js';
-import { tokensOf } from '../../src/ordering/token.js';
-import { SharedSlice } from '../../src/pacing.js';
+import { indexRow } from '../../src/model/spans.js';
+import { tokensOf } from '../../src/model/token.js';
 import { Residents } from '../../src/query/residents.js';
+import { Runner } from '../../src/runner/runner.js';
 import { Quota } from '../../src/sandbox/quota.js';
 import { Sandbox } from '../../src/sandbox/sandbox.js';
 import { openEmbeddedStore } from '../../src/store/embedded/open.js';
-import { indexRow } from '../../src/store/spans.js';
 import { seeded } from '../support/scene.js';
 import { SimulatedClient } from './client.js';
 import { SimulatedDisk } from './disk.js';
@@ -200,10 +201,14 @@ class World {
       } else server.store = store = await this.#openStore(server, limits);
       this.#code ??= new CodeRegistry(limits, monitor, {});
       const code = this.#code;
+      const sandbox = new Sandbox(limits, monitor, simulatedProcesses(random));
+      const runner = new Runner({ limits, monitor, sandbox, code, interprets: random(3) > 0 });
       const services = {
-        ...{ limits, monitor, store, code },
-        sandbox: new Sandbox(limits, monitor, simulatedProcesses(random)),
-        interprets: random(3) > 0,
+        limits,
+        monitor,
+        store,
+        code,
+        runner,
         catalogs: new Catalogs(code, limits),
       };
       server.engine = new Engine(services);

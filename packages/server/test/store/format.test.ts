@@ -2,7 +2,7 @@ import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ClassicLevel } from 'classic-level';
 import { expect, test } from 'vitest';
-import { paced } from '../../src/pacing.js';
+import { paced } from '../../src/base/pacing.js';
 import { decodeCommit } from '../../src/store/commit-record.js';
 import format2 from './fixtures/folder-format-2.json' with { type: 'json' };
 import { expectHistory, MAP, writeHistory } from './fixtures/history.js';

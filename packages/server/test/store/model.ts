@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
-import type { Range } from '../../src/ordering/key-range.js';
-import type { Commit, Entry, Head, Snapshot, Store } from '../../src/store/store.js';
+import type { Entry } from '../../src/model/entry.js';
+import type { Range } from '../../src/model/key-range.js';
+import type { Commit, Head, Snapshot, Store } from '../../src/store/store.js';
 
 export type Change = [key: string, value: string | Uint8Array | undefined, expiresAt?: number];
 

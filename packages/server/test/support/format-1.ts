@@ -1,5 +1,5 @@
 import { ClassicLevel } from 'classic-level';
-import { paced } from '../../src/pacing.js';
+import { paced } from '../../src/base/pacing.js';
 import { ByteWriter } from '../../src/store/bytes.js';
 import { commitBytes, writeCommit, writeHead } from '../../src/store/commit-record.js';
 

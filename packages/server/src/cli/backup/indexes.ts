@@ -1,7 +1,7 @@
 import type { Client } from '@sojourn/client';
 import { putIndex } from '@sojourn/client/internal';
 import { validateCode } from '@sojourn/serializer/internal';
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { withBuildProgress } from '../commands/indexes.js';
 import { CommandError } from '../failure.js';
 import { counted } from '../units.js';

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { open, realpath, rename, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { syncFolder } from '../../sync-folder.js';
+import { syncFolder } from '../../base/sync-folder.js';
 import { CommandError, Exit, systemFailure } from '../failure.js';
 import { exitFor } from '../signals.js';
 

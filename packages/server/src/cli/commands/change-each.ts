@@ -2,10 +2,10 @@
 import { closure, type EachProgress } from '@sojourn/client';
 import { blankAmong } from '@sojourn/client/internal';
 import { packVisitor } from '@sojourn/serializer/internal';
+import { quote } from '../../base/escape.js';
 import { analyze, type CodeText } from '../../code/analysis.js';
 import { refuseLostAssignment } from '../../code/slips.js';
-import { quote } from '../../escape.js';
-import { slipOf } from '../../sandbox/update-result.js';
+import { slipOf } from '../../semantics/update-result.js';
 import { withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import { Functions, type TextFunction } from '../functions.js';

@@ -1,5 +1,5 @@
 import type { WireEntry } from '@sojourn/serializer/protocol';
-import { escapeLine } from '../../escape.js';
+import { escapeLine } from '../../base/escape.js';
 import { definitionsIn } from '../../indexes/catalog-record.js';
 import { checkFolder, type ReadableRows, readFolder } from '../../store/embedded/folder/check.js';
 import { type Block, encodeBackup } from '../backup/format.js';

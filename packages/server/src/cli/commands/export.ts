@@ -1,5 +1,5 @@
 import { dump } from '@sojourn/client/internal';
-import { escapeLine, quote } from '../../escape.js';
+import { escapeLine, quote } from '../../base/escape.js';
 import { type Block, encodeBackup } from '../backup/format.js';
 import { save } from '../backup/save.js';
 import { Tally } from '../backup/tally.js';

@@ -2,7 +2,7 @@ import type { Client, SojournMap } from '@sojourn/client';
 import { inCalls, putEntries } from '@sojourn/client/internal';
 import { encodeValue, WIDEST_LIMITS } from '@sojourn/serializer/internal';
 import type { WireEntry } from '@sojourn/serializer/protocol';
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import {

@@ -1,5 +1,5 @@
 import type { IndexProgress } from '@sojourn/client';
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { Functions, type VisitorOptions } from '../functions.js';
 import { Printer } from '../output/printer.js';

@@ -1,8 +1,8 @@
 import { deserialize } from '@sojourn/serializer';
 import { type Packed, packVisitor, WIDEST_LIMITS } from '@sojourn/serializer/internal';
+import { escapeLine, escapeLines } from '../../base/escape.js';
 import { analyze } from '../../code/analysis.js';
 import { isCodeFile, parseCodeFile } from '../../code/code-file.js';
-import { escapeLine, escapeLines } from '../../escape.js';
 import { obstacleOf } from '../../interpreter/visitors.js';
 import { CommandError } from '../failure.js';
 import { withInput } from '../input/file.js';

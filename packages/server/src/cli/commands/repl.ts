@@ -6,7 +6,7 @@ import { type REPLServer, Recoverable, type ReplOptions, start } from 'node:repl
 import { PassThrough } from 'node:stream';
 import { inspect } from 'node:util';
 import { closure, deserialize, SojournError, serialize } from '@sojourn/client';
-import { escapeLines } from '../../escape.js';
+import { escapeLines } from '../../base/escape.js';
 import { type ClientOptions, divertConsole, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import { note } from '../output/printer.js';

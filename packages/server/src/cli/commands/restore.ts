@@ -1,7 +1,7 @@
 import type { Client } from '@sojourn/client';
 import { putEntries } from '@sojourn/client/internal';
 import type { WireEntry } from '@sojourn/serializer/protocol';
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { type Block, decodeBackup } from '../backup/format.js';
 import { dropNamesakes, restoreIndexes } from '../backup/indexes.js';
 import { Tally } from '../backup/tally.js';

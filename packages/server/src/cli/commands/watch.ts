@@ -1,5 +1,5 @@
 import type { Change, QueryResult } from '@sojourn/client';
-import { escapeLine } from '../../escape.js';
+import { escapeLine } from '../../base/escape.js';
 import { withClient } from '../connection.js';
 import { CommandError } from '../failure.js';
 import { note, Printer } from '../output/printer.js';

@@ -1,4 +1,4 @@
-import { escapeLine } from '../../escape.js';
+import { escapeLine } from '../../base/escape.js';
 import { CommandError } from '../failure.js';
 import { withProgress } from '../output/progress.js';
 import { counted } from '../units.js';

@@ -1,4 +1,4 @@
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { CommandError, LineError } from '../failure.js';
 import { setField } from '../input/json.js';
 import { ColumnInference } from './cell-inference.js';

@@ -1,5 +1,5 @@
 import { parse } from 'csv-parse/sync';
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { CommandError, LineError } from '../failure.js';
 import { guessHeaders } from './csv-header-guess.js';
 import { columnNamed, listed } from './names.js';

@@ -1,4 +1,4 @@
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { LineError } from '../failure.js';
 import { setField } from '../input/json.js';
 import { counted } from '../units.js';

@@ -1,4 +1,4 @@
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { CommandError, LineError } from '../failure.js';
 import { counted } from '../units.js';
 import { ColumnTypes, type TypeOptions } from './column-types.js';

@@ -1,4 +1,4 @@
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { LineError } from '../failure.js';
 import { MAX_DEPTH, parseJson } from '../input/json.js';
 import { JsonLexer, type Role, SPACES } from './json-lexer.js';

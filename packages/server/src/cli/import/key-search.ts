@@ -1,4 +1,4 @@
-import { escapeLine } from '../../escape.js';
+import { escapeLine } from '../../base/escape.js';
 import { KeyOwners } from './key-owners.js';
 import { keyOf, keyPart } from './keys.js';
 import type { ReadRecords, SourceRecord } from './record.js';

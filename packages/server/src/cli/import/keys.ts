@@ -1,4 +1,4 @@
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { counted } from '../units.js';
 import { KeyOwners } from './key-owners.js';
 import { listed } from './names.js';

@@ -1,4 +1,4 @@
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 
 const LISTED_NAMES = 20;
 

@@ -1,4 +1,4 @@
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { CommandError } from '../failure.js';
 import type { InputFile } from '../input/file.js';
 import { textChunks } from '../input/text.js';

@@ -1,5 +1,5 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { LineError } from '../failure.js';
 import { isExact, ROUNDED } from './numbers.js';
 

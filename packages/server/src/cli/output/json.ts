@@ -1,4 +1,4 @@
-import { escapeLine } from '../../escape.js';
+import { escapeLine } from '../../base/escape.js';
 
 /** One line of JSON for any value. docs/cli.md lists how it shows what JSON has no form for. */
 export function toJson(value: unknown): string {

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { escapeLine } from '../../escape.js';
+import { escapeLine } from '../../base/escape.js';
 import { toJson } from './json.js';
 import { type Row, renderTable } from './table.js';
 import { toText } from './text.js';

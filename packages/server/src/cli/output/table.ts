@@ -1,5 +1,5 @@
 import stringWidth from 'string-width';
-import { escapeLine } from '../../escape.js';
+import { escapeLine } from '../../base/escape.js';
 import { toCell } from './text.js';
 
 const GAP = '  ';

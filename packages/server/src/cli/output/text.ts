@@ -1,5 +1,5 @@
 import { inspect } from 'node:util';
-import { escapeLine, escapeLines } from '../../escape.js';
+import { escapeLine, escapeLines } from '../../base/escape.js';
 
 const WHOLE = { depth: null, maxArrayLength: null, maxStringLength: null };
 

@@ -1,5 +1,5 @@
 import { setFlagsFromString } from 'node:v8';
-import type { ServerOptions } from '../../options.js';
+import type { ServerOptions } from '../../base/options.js';
 import { createServer } from '../../server.js';
 import { stopSignal } from '../signals.js';
 import { gatherSettings, type ServeFlags } from './settings.js';

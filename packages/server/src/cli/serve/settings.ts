@@ -1,5 +1,5 @@
 import { readFile } from 'node:fs/promises';
-import { quote } from '../../escape.js';
+import { quote } from '../../base/escape.js';
 import { CommandError, systemFailure } from '../failure.js';
 import { COUNT, DURATION, parseAmount, SIZE } from '../units.js';
 import { isRecord, type Settings } from './record.js';

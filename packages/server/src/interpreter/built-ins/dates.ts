@@ -1,6 +1,6 @@
 // The local methods are the UTC ones, whatever the server's zone. A visitor from another zone that may
 // call one is left to the sandbox.
-import { current } from '../../sandbox/guest/ambient.js';
+import { current } from '../../semantics/ambient.js';
 import { giveUp, spend } from '../budget.js';
 import { primitive, text } from '../values.js';
 import {

@@ -1,6 +1,6 @@
 // The globals that the interpreter has. A function that names any other goes to the sandbox.
 import type { LogLevel } from '@sojourn/serializer/protocol';
-import { current } from '../../sandbox/guest/ambient.js';
+import { current } from '../../semantics/ambient.js';
 import { giveUp, spend, spendOnText } from '../budget.js';
 import { UNARY } from '../operators.js';
 import {

@@ -1,5 +1,5 @@
 // Turns each node into a closure, once, so that a run does not look at the tree.
-import { unreachable } from '../../invariant.js';
+import { unreachable } from '../../base/invariant.js';
 import { giveUp, spend } from '../budget.js';
 import { CONSTRUCTORS, FUNCTIONS, INSTANCE_TESTS } from '../built-ins/globals.js';
 import { callMethod, methodsNamed } from '../built-ins/methods.js';

@@ -1,4 +1,4 @@
-import { unreachable } from '../../invariant.js';
+import { unreachable } from '../../base/invariant.js';
 import { giveUp, spend } from '../budget.js';
 import { defineField, getProperty, setProperty, spreadNamesOf } from '../properties.js';
 import type { Pattern } from '../tree.js';

@@ -1,4 +1,4 @@
-import { unreachable } from '../../invariant.js';
+import { unreachable } from '../../base/invariant.js';
 import { spend } from '../budget.js';
 import { namesOf } from '../properties.js';
 import type { Block, EachLoop, ForLoop, Statement, Switch, Try } from '../tree.js';

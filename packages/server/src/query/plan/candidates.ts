@@ -1,12 +1,13 @@
 // The entries that a lookup proposes, in key order.
+
+import { paced, type Steps } from '../../base/pacing.js';
 import { fetchEntries } from '../../indexes/scan.js';
-import { isOneToken } from '../../ordering/index-range.js';
-import type { Range } from '../../ordering/key-range.js';
-import { paced, type Steps } from '../../pacing.js';
+import { isOneToken } from '../../model/index-range.js';
+import type { Range } from '../../model/key-range.js';
+import { fromSortKey, type SortKey, toSortKey } from '../../model/sort-key.js';
+import { SortedKeys } from '../../model/sorted-keys.js';
+import { idOfSpan, isEmptySpan, type Span, spanOfKeys } from '../../model/spans.js';
 import { FIRST_PAGE_ROWS, nextPageRows } from '../../store/pages.js';
-import { fromSortKey, type SortKey, toSortKey } from '../../store/sort-key.js';
-import { SortedKeys } from '../../store/sorted-keys.js';
-import { idOfSpan, isEmptySpan, type Span, spanOfKeys } from '../../store/spans.js';
 import type { Rows, Snapshot } from '../../store/store.js';
 import type { Lookup } from './options.js';
 

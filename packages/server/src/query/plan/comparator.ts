@@ -1,7 +1,6 @@
 // Reads a comparator as an order by one part of the entry. It is evaluated on the three ways in
 // which two such parts can stand to each other, so any spelling of the same order will do.
-import { giveUp, spend } from '../../interpreter/budget.js';
-import { BINARY, UNARY } from '../../interpreter/operators.js';
+
 import {
   ARGUMENTS,
   isOperation,
@@ -10,10 +9,12 @@ import {
   TERM_STEPS,
   type Term,
   textOf,
-} from '../../interpreter/terms.js';
+} from '../../analysis/terms.js';
+import { giveUp, spend } from '../../interpreter/budget.js';
+import { BINARY, UNARY } from '../../interpreter/operators.js';
 import type { BinaryOperator, UnaryOperator } from '../../interpreter/tree.js';
 import { isObject } from '../../interpreter/values.js';
-import { Kind } from '../../ordering/token.js';
+import { Kind } from '../../model/token.js';
 
 export interface Order {
   /** In terms of the first argument. */

@@ -9,11 +9,11 @@ import {
   tokenOfRow,
 } from '../../indexes/scan.js';
 import { requireTokens } from '../../indexes/tokens.js';
-import { covers, exactly, isOneToken, type TokenRange } from '../../ordering/index-range.js';
-import type { Services } from '../../services.js';
-import type { SortKey } from '../../store/sort-key.js';
-import { indexRow, keyOfRow, type Span, spanAfter } from '../../store/spans.js';
+import { covers, exactly, isOneToken, type TokenRange } from '../../model/index-range.js';
+import type { SortKey } from '../../model/sort-key.js';
+import { indexRow, keyOfRow, type Span, spanAfter } from '../../model/spans.js';
 import type { Rows, Snapshot } from '../../store/store.js';
+import type { Services } from '../../transaction/services.js';
 
 /** Where a page left off. */
 export interface Seek {
@@ -64,7 +64,7 @@ export async function* readNamed(
       continue;
     }
     const entries = rows.keys.map((key, at) => ({ key, value: rows.values[at] as Uint8Array }));
-    const found = await requireTokens(services, index, entries);
+    const found = await requireTokens(services.runner, index, entries);
     const isFirst = found.map((all, at) => firstCovered(all, tokens, reverse) === rows.tokens[at]);
     const kept = <Item>(items: Item[]): Item[] => items.filter((_, at) => isFirst[at]);
     if (isFirst.includes(true))

@@ -1,8 +1,11 @@
 // Which rows of one index hold every entry that can pass, or throw in, one branch of a filter.
+
+import { comparisonsOf } from '../../analysis/comparisons.js';
+import type { Branch } from '../../analysis/conditions.js';
+import { coreOf, isOperation, type Term } from '../../analysis/terms.js';
 import type { Index } from '../../indexes/catalog.js';
 import { spend } from '../../interpreter/budget.js';
-import { coreOf, isOperation, type Term } from '../../interpreter/terms.js';
-import { exactly, type TokenRange } from '../../ordering/index-range.js';
+import { exactly, type TokenRange } from '../../model/index-range.js';
 import {
   ARRAY_END,
   ARRAY_START,
@@ -13,9 +16,7 @@ import {
   Mark,
   PAST,
   seal,
-} from '../../ordering/token.js';
-import { comparisonsOf } from './comparisons.js';
-import type { Branch } from './conditions.js';
+} from '../../model/token.js';
 import {
   EVERYTHING,
   type Interval,
@@ -73,7 +74,7 @@ interface MatchedTest {
 }
 
 /** A branch against an index: what each test says of each part, and whether it is safe. */
-export class Match {
+export class IndexMatch {
   readonly shape: IndexShape;
   /** As it is after the last test. */
   readonly safety: Safety;
@@ -156,7 +157,10 @@ function under({ text }: Encoded, { gte, lt }: Interval): TokenRange {
 }
 
 /** Follows the points of the first `count` parts. What else those parts admit is in `ranges`. */
-function descend(match: Match, count: number): IndexPath & { starts: Encoded[]; isWhole: boolean } {
+function descend(
+  match: IndexMatch,
+  count: number,
+): IndexPath & { starts: Encoded[]; isWhole: boolean } {
   const ranges = [exactly(IRREGULAR)];
   let starts = [match.shape.isCompound ? ARRAY_START : NO_START];
   let depth = 0;
@@ -178,7 +182,7 @@ function descend(match: Match, count: number): IndexPath & { starts: Encoded[]; 
 }
 
 /** Undefined if the branch does not bound the index's first part. */
-export function pathOf(match: Match): IndexPath | undefined {
+export function pathOf(match: IndexMatch): IndexPath | undefined {
   const { parts, isCompound } = match.shape;
   const { ranges, depth, starts, isWhole } = descend(match, parts.length);
   for (const start of starts) {
@@ -196,7 +200,10 @@ export interface OrderedPath {
 }
 
 /** For a sort by the index's last part, among values of one of `kinds`. */
-export function orderedPathOf(match: Match, kinds: readonly string[]): OrderedPath | undefined {
+export function orderedPathOf(
+  match: IndexMatch,
+  kinds: readonly string[],
+): OrderedPath | undefined {
   const last = match.shape.parts.length - 1;
   const { ranges: others, starts, isWhole } = descend(match, last);
   const [start] = starts;

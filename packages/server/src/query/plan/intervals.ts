@@ -1,8 +1,9 @@
 // The encoded values for which a comparison can be true, or can throw. Too many is no harm.
+
+import type { Comparison, Relation } from '../../analysis/comparisons.js';
 import { spend } from '../../interpreter/budget.js';
 import { comparable, isObject } from '../../interpreter/values.js';
-import { type Encoded, encodeIndexed, encodeText, Kind, PAST } from '../../ordering/token.js';
-import type { Comparison, Relation } from './comparisons.js';
+import { type Encoded, encodeIndexed, encodeText, Kind, PAST } from '../../model/token.js';
 
 export interface Interval {
   readonly gte: string;
@@ -101,6 +102,7 @@ export function intervalsOf(comparison: Comparison): Interval[] | undefined {
       ];
       return [{ gte: start, lt: start + PAST }, ...others.map(throwing)];
     }
+    case 'has':
     case 'includes':
       return undefined;
   }

@@ -1,10 +1,10 @@
 // Turns conditions on the key into ranges of keys.
 import { compareKeys } from '@sojourn/serializer/protocol';
+import { type Comparison, comparisonsOf } from '../../analysis/comparisons.js';
+import type { Branch } from '../../analysis/conditions.js';
 import { spend } from '../../interpreter/budget.js';
 import { comparable } from '../../interpreter/values.js';
-import { narrow, pastPrefix, type Range, withPrefix } from '../../ordering/key-range.js';
-import { type Comparison, comparisonsOf } from './comparisons.js';
-import type { Branch } from './conditions.js';
+import { narrow, pastPrefix, type Range, withPrefix } from '../../model/key-range.js';
 import { isKey, Safety } from './safety.js';
 
 /** From these code units on, `<` and the order of keys disagree. */
@@ -19,7 +19,8 @@ function rangesOf(comparison: Comparison): Range[] | undefined {
     return (keys as string[]).map((key) => ({ gte: key, lt: `${key}\0` }));
   }
   const value = 'value' in comparison ? comparable(comparison.value) : undefined;
-  if (typeof value !== 'string' || comparison.kind === 'includes') return undefined;
+  if (typeof value !== 'string' || comparison.kind === 'includes' || comparison.kind === 'has')
+    return undefined;
   if (comparison.kind !== 'relation') {
     // No key has a lone surrogate, but one at the end may be the first half of a key's character.
     if (/\p{Surrogate}./su.test(value)) return [];

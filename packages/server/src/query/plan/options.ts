@@ -1,31 +1,27 @@
 // The ways in which a query could find its entries, from its functions alone.
+
+import type { Branch } from '../../analysis/conditions.js';
+import { ANALYSIS_STEPS, ANY_ENTRY, branchesOfFilters } from '../../analysis/filters.js';
+import { readTerm } from '../../analysis/term-reader.js';
+import type { Limits } from '../../base/limits.js';
 import type { Catalog, Index } from '../../indexes/catalog.js';
-import { stepsLeft } from '../../interpreter/budget.js';
 import { evaluateQuietly } from '../../interpreter/run.js';
-import { readTerm } from '../../interpreter/term-reader.js';
-import { UNKNOWN } from '../../interpreter/terms.js';
 import { bind } from '../../interpreter/visitors.js';
-import type { Limits } from '../../limits.js';
-import type { TokenRange } from '../../ordering/index-range.js';
-import type { Range } from '../../ordering/key-range.js';
+import type { TokenRange } from '../../model/index-range.js';
+import type { Range } from '../../model/key-range.js';
 import type { Query } from '../query.js';
 import { type Order, orderOf } from './comparator.js';
-import { type Branch, both, branchesOf, type Test } from './conditions.js';
 import {
+  IndexMatch,
   type IndexShape,
   isMentioned,
-  Match,
   type OrderedPath,
   orderedPathOf,
   pathOf,
   shapeOf,
 } from './index-path.js';
 import { keyRangesOf, unite } from './key-path.js';
-import { branchesOfRule } from './rule-branches.js';
 import { looseTextOf } from './safety.js';
-
-export const PLAN_STEPS = 200_000;
-const UNREADABLE: Test = { term: UNKNOWN, holds: undefined };
 
 /** What a query's read rule and first stages ask of an entry. */
 export interface Reading {
@@ -60,28 +56,13 @@ export function readQuery(
   limits: Limits,
   now: number | null,
 ): Reading {
-  // All stages share one budget, so that a query of many costs no more to plan than one of few.
-  let steps = PLAN_STEPS;
-  const quietly = <Result>(work: () => Result): Result | undefined => {
-    const result = evaluateQuietly(limits, steps, work, { now });
-    steps = stepsLeft();
-    return result;
-  };
-  let branches = branchesOfRule(visibility, limits);
-  for (const [at, stage] of stages.entries()) {
-    if (stage.kind === 'indexed') continue;
-    const earlier = branches;
-    if (stage.kind === 'filter') {
-      branches =
-        quietly(() => both(earlier, branchesOf(readTerm(bind(stage.visitor))))) ??
-        earlier.map((tests) => (tests.at(-1) === UNREADABLE ? tests : [...tests, UNREADABLE]));
-      continue;
-    }
-    const order =
-      stage.kind === 'sort' ? quietly(() => orderOf(readTerm(bind(stage.visitor)))) : undefined;
-    return { branches, sort: order && { order, stage: at } };
-  }
-  return { branches, sort: undefined };
+  const branches = branchesOfFilters(visibility?.branches ?? ANY_ENTRY, stages, limits, now);
+  const at = stages.findIndex(({ kind }) => kind !== 'filter' && kind !== 'indexed');
+  const stage = stages[at];
+  if (stage?.kind !== 'sort') return { branches, sort: undefined };
+  const read = (): Order | undefined => orderOf(readTerm(bind(stage.visitor)));
+  const order = evaluateQuietly(limits, ANALYSIS_STEPS, read, { now });
+  return { branches, sort: order && { order, stage: at } };
 }
 
 /** Only during a run. */
@@ -91,9 +72,9 @@ export function orderedPathFor(
   order: Order,
 ): OrderedPath | undefined {
   if (shape.multi || shape.parts.at(-1) !== looseTextOf(order.subject)) return undefined;
-  const matches = branches.map((branch) => new Match(shape, branch));
+  const matches = branches.map((branch) => new IndexMatch(shape, branch));
   // Several branches are only tested, on a walk of the whole index.
-  const match = matches.length === 1 ? (matches[0] as Match) : new Match(shape, []);
+  const match = matches.length === 1 ? (matches[0] as IndexMatch) : new IndexMatch(shape, []);
   if (matches.length > 1 && !matches.every((each) => each.isQuietUpTo(-1))) return undefined;
   const isSafe = (term: Order['subject']): boolean =>
     looseTextOf(term) === shape.parts.at(-1)
@@ -117,7 +98,9 @@ export function findOptions(
     const byIndex = branches.map((branch) =>
       shaped
         .flatMap(({ index, shape }) => {
-          const path = isMentioned(shape, branch) ? pathOf(new Match(shape, branch)) : undefined;
+          const path = isMentioned(shape, branch)
+            ? pathOf(new IndexMatch(shape, branch))
+            : undefined;
           const isOneEntry = index.unique && path?.depth === shape.parts.length;
           return path ? { index, ranges: path.ranges, rank: isOneEntry ? 1000 : path.depth } : [];
         })
@@ -155,5 +138,5 @@ export function findOptions(
     };
   };
   const isPlain = sort === undefined && branches.length === 1 && branches[0]?.length === 0;
-  return isPlain ? NO_OPTIONS : (evaluateQuietly(limits, PLAN_STEPS, find) ?? NO_OPTIONS);
+  return isPlain ? NO_OPTIONS : (evaluateQuietly(limits, ANALYSIS_STEPS, find) ?? NO_OPTIONS);
 }

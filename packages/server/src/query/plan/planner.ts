@@ -2,9 +2,9 @@
 // them all the same, in the order of a scan.
 import type { Catalog, Index } from '../../indexes/catalog.js';
 import { fetchEntries } from '../../indexes/scan.js';
-import type { TokenRange } from '../../ordering/index-range.js';
-import { isWhole, type Range } from '../../ordering/key-range.js';
-import { neededBy } from '../../sandbox/stages.js';
+import type { TokenRange } from '../../model/index-range.js';
+import { isWhole, type Range } from '../../model/key-range.js';
+import { neededBy } from '../../model/stages.js';
 import type { Rows, Snapshot } from '../../store/store.js';
 import type { Query, QueryServices } from '../query.js';
 import { Candidates } from './candidates.js';

@@ -1,5 +1,7 @@
 // Proves that a term cannot throw. A plan may skip an entry only if a scan would not fail on it.
-import { spend } from '../../interpreter/budget.js';
+
+import { membersOf } from '../../analysis/comparisons.js';
+import type { Test } from '../../analysis/conditions.js';
 import {
   coreOf,
   isOperation,
@@ -9,10 +11,9 @@ import {
   subtermsOf,
   type Term,
   textOf,
-} from '../../interpreter/terms.js';
+} from '../../analysis/terms.js';
+import { spend } from '../../interpreter/budget.js';
 import { isObject } from '../../interpreter/values.js';
-import { membersOf } from './comparisons.js';
-import type { Test } from './conditions.js';
 
 const NEVER_THROW = ['===', '!==', '!', 'typeof', 'void', '&&', '||', '??', '?:', '[]', 'chain'];
 const CHECKS = /^(Boolean|Array\.isArray|Object\.is|Number\.is\w+)$/;

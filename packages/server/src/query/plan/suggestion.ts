@@ -1,14 +1,16 @@
 // The index that would have served a query, as the call that makes it.
+
+import { type Comparison, comparisonsOf } from '../../analysis/comparisons.js';
+import type { Branch } from '../../analysis/conditions.js';
+import { ANALYSIS_STEPS } from '../../analysis/filters.js';
+import { coreOf, someTerm, type Term, textOf } from '../../analysis/terms.js';
+import type { Limits } from '../../base/limits.js';
 import { evaluateQuietly } from '../../interpreter/run.js';
-import { coreOf, someTerm, type Term, textOf } from '../../interpreter/terms.js';
-import type { Limits } from '../../limits.js';
 import type { Query } from '../query.js';
 import type { Order } from './comparator.js';
-import { type Comparison, comparisonsOf } from './comparisons.js';
-import type { Branch } from './conditions.js';
-import { Match, pathOf, shapeOfTerm } from './index-path.js';
+import { IndexMatch, pathOf, shapeOfTerm } from './index-path.js';
 import { keyRangesOf } from './key-path.js';
-import { orderedPathFor, PLAN_STEPS, readQuery } from './options.js';
+import { orderedPathFor, readQuery } from './options.js';
 
 const MAX_PARTS = 3;
 
@@ -67,7 +69,9 @@ function suggestFor(branch: Branch, order: Order | undefined): string | undefine
   ];
   const serving = tries.find(({ parts, multi }) => {
     const path =
-      parts.length > 0 ? pathOf(new Match(shapeOfTerm(termOf(parts), multi), branch)) : undefined;
+      parts.length > 0
+        ? pathOf(new IndexMatch(shapeOfTerm(termOf(parts), multi), branch))
+        : undefined;
     return path !== undefined && path.depth > parts.length - 1;
   });
   return serving && callOf(serving.parts, serving.multi);
@@ -76,7 +80,7 @@ function suggestFor(branch: Branch, order: Order | undefined): string | undefine
 /** One call for each side of an `||`. Undefined if no index would serve the whole query. */
 export function suggestIndex(query: Query, limits: Limits, isLimited: boolean): string | undefined {
   const { branches, sort } = readQuery(query, limits, Date.now());
-  return evaluateQuietly(limits, PLAN_STEPS, () => {
+  return evaluateQuietly(limits, ANALYSIS_STEPS, () => {
     const open = branches.filter((branch) => keyRangesOf(branch) === undefined);
     const calls = open.map((branch) =>
       suggestFor(branch, isLimited && branches.length === 1 ? sort?.order : undefined),

@@ -1,133 +1,151 @@
-import { SojournError } from '@sojourn/serializer/runtime';
-import { unreachable } from '../../invariant.js';
-import { type CallOutcome, type CallsJob, MISSING_KEY, type SandboxCall } from '../jobs.js';
-import { expiryAfterUpdate, packWrites } from '../transaction-writes.js';
-import { UNSAVED_CHANGE } from '../unsaved.js';
-import { Ambient, current, enter } from './ambient.js';
+// Runs the calls of a job, one after the other.
+
+import { required } from '../../base/invariant.js';
+import type { CallReport, CallsJob, Fetched, MapUse } from '../../model/call-jobs.js';
+import type { Outcome, VisitorCall } from '../../model/calls.js';
+import type { VisitorRef } from '../../model/visitor.js';
+import { entryOfWrite, packWrites } from '../../model/writes.js';
+import { Ambient, current, enter } from '../../semantics/ambient.js';
+import type { CallRuntime } from '../../semantics/call-runtime.js';
+import { runCall } from '../../semantics/calls.js';
+import { entryTest } from '../../semantics/query/chain.js';
+import type { TransactionMap } from '../../semantics/transaction-map.js';
+import { sameBytes } from '../../semantics/unsaved.js';
+import { decodeMessage } from '../message.js';
+import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { runningTime } from './host.js';
-import { KnownEntries } from './known-entries.js';
-import { build, decode, encode, encodeStored, settings } from './runtime.js';
+import { Discovery, KnownMap, KnownMapReader } from './known-map.js';
+import { build, decode, definitionOf, encode, encodeStored, settings } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
-import { Transaction } from './transaction.js';
-import { buildUpdate, changeEach } from './updates.js';
+import { END_OF_DISCOVERY, makeStandIn } from './stand-in.js';
 
-type CallOf<Kind> = Extract<SandboxCall, { kind: Kind }>;
+const NO_USES: readonly MapUse[] = [];
 
-let running: Transaction | undefined;
+let discovery = new Discovery();
+/** Of the call that is running. */
+let sources: KnownMapReader[] = [];
 
-export function runCalls(job: CallsJob, outcomes: unknown[]): void {
-  const { now, seed, calls } = job;
-  const known = new KnownEntries(job);
-  let started = runningTime();
-  for (let index = 0; index < calls.length; index++) {
-    const ambient = new Ambient(now, seed + index, settings.consoleBytes);
-    enter(ambient);
-    let outcome: CallOutcome;
+const RUNTIME: CallRuntime<VisitorRef> = {
+  get limits() {
+    return settings;
+  },
+  bind(visitor) {
+    const [visit, traits] = [build(visitor), definitionOf(visitor.serials[0])];
+    const call = (args: readonly unknown[]): unknown => {
+      current.serial = traits.serial;
+      return visit(...args);
+    };
+    return { traits, call };
+  },
+  open(bytes) {
+    const value = decode(bytes);
+    const hasChanged = (): boolean =>
+      !sameBytes(encode(value, 'value'), encode(decode(bytes), 'value'));
+    return { value, isPartial: false, hasChanged, encode: () => encodeStored(value) };
+  },
+  decode,
+  encodeStored,
+  encodeResult(value) {
+    if (discovery.isActive) throw END_OF_DISCOVERY;
+    return encode(value, 'result');
+  },
+  tryEncode(value) {
     try {
-      outcome = runCall(calls[index] as SandboxCall, known);
-    } catch (thrown) {
-      outcome = missed(false) ?? failed(thrown);
+      return encode(value, 'value');
+    } catch {
+      return undefined;
     }
-    running = undefined;
-    const ended = runningTime();
-    outcome.ms = ended - started;
-    outcome.logs = ambient.takeLines();
-    outcomes.push(outcome);
+  },
+  mutationCount: () => Number.NaN,
+  entryTest: (stages) => entryTest(SANDBOX, stages),
+  nextEntry: () => !sliceIsOver(),
+  charge() {},
+  spend() {},
+  standIn: () => (discovery.standIn ??= makeStandIn()),
+};
+
+/** A view is made for each run, so there is nothing on it to leave state in. */
+function view(map: TransactionMap): unknown {
+  const entries = (options?: unknown) => map.iterate('entries', options);
+  return {
+    get size(): number {
+      return map.size;
+    },
+    get: (key: unknown) => map.get(key),
+    has: (key: unknown) => map.has(key),
+    ttl: (key: unknown) => map.ttl(key),
+    keys: (options?: unknown) => map.iterate('keys', options),
+    values: (options?: unknown) => map.iterate('values', options),
+    entries,
+    [Symbol.iterator]: entries,
+    set: (key: unknown, value: unknown, options?: unknown) => map.set(key, value, options),
+    expire: (key: unknown, ttlMs: unknown) => map.expire(key, ttlMs),
+    delete: (key: unknown) => map.delete(key),
+  };
+}
+
+export function runCalls({ now, seed, maps, calls, isolated }: CallsJob, reports: unknown[]): void {
+  const known = new Map(maps.map((packed) => [packed.map, new KnownMap(packed)]));
+  const mapNamed = (name: string): KnownMap => required(known.get(name), 'a job has its maps');
+  for (const page of isolated?.fetched ?? []) {
+    const fetched = decodeMessage<Fetched & { map: string }>(page);
+    mapNamed(fetched.map).learn(fetched);
+  }
+  let startedAt = runningTime();
+  for (const { puts, call, mayChangeObjects } of calls) {
+    const ambient = new Ambient(now, seed + reports.length, settings.consoleBytes);
+    enter(ambient);
+    for (const { map, key, entry } of puts) mapNamed(map).put(key, entry);
+    discovery = new Discovery();
+    const names = 'map' in call ? [call.map] : [...new Set(call.maps)];
+    sources = names.map((name) => new KnownMapReader(mapNamed(name), discovery, isolated));
+    const outcome = attempt(call, mayChangeObjects, isolated === null);
+    const endedAt = runningTime();
+    const uses = isolated || discovery.isActive ? sources.map(({ use }) => use) : NO_USES;
+    sources = [];
+    const report: CallReport = {
+      ms: endedAt - startedAt,
+      logs: ambient.takeLines(),
+      outcome,
+      uses,
+    };
+    reports.push(report);
     if (sliceIsOver()) return;
-    started = ended;
+    startedAt = endedAt;
   }
 }
 
-/** A void run says nothing about the visitor, not even that it is slow. */
-export function settleCutOffCall(outcomes: unknown[]): void {
-  const outcome = missed(true);
-  running = undefined;
-  if (outcome !== undefined) outcomes.push(outcome);
-}
-
-function missed(cutOff: boolean): CallOutcome | undefined {
-  if (!running?.isVoid) return undefined;
-  const { wantsScan } = running;
-  return { kind: 'missed', ms: 0, logs: null, keys: running.missedKeys(), wantsScan, cutOff };
-}
-
-function failed(thrown: unknown): CallOutcome {
-  const failure = describeFailure(thrown);
-  countOutput(failure.thrown?.length ?? 0);
-  // Looking at what was thrown can run the visitor's getters, which can read more keys.
-  return missed(false) ?? { kind: 'failed', ms: 0, logs: null, failure };
-}
-
-function done(result: Uint8Array | null, stored: Uint8Array | null): CallOutcome {
-  countOutput((result?.length ?? 0) + (stored?.length ?? 0));
-  return { kind: 'done', ms: 0, logs: null, result, stored };
-}
-
-function runCall(call: SandboxCall, known: KnownEntries): CallOutcome {
-  switch (call.kind) {
-    case 'put':
-      known.put(call.slot, call.value, call.expiresAt);
-      return done(null, null);
-    case 'apply':
-      return apply(call, known);
-    case 'update':
-      return update(call, known);
-    case 'changeEach':
-      return changeEach(call, known);
-    case 'transact':
-      return transact(call, known);
-    default:
-      return unreachable(call);
+/** Encoding a result, or describing what was thrown, can run getters that read more keys. */
+function attempt(
+  call: VisitorCall<VisitorRef>,
+  mayChangeObjects: boolean,
+  isShared: boolean,
+): CallReport['outcome'] {
+  let outcome: Outcome | undefined;
+  try {
+    outcome = runCall(call, { runtime: RUNTIME, sources, mayChangeObjects, view });
+  } catch (thrown) {
+    if (!discovery.isActive) outcome = { kind: 'failed', failure: describeFailure(thrown) };
   }
-}
-
-function apply({ slot, visitor }: CallOf<'apply'>, { keys, values }: KnownEntries): CallOutcome {
-  const before = values[slot];
-  if (!before) return done(null, null);
-  current.key = keys[slot] as string;
-  const visit = build(visitor);
-  return done(encode(visit(decode(before), keys[slot]), 'result'), null);
-}
-
-function update(
-  { slot, updater, initial, returning, window }: CallOf<'update'>,
-  known: KnownEntries,
-): CallOutcome {
-  const key = known.keys[slot] as string;
-  current.key = key;
-  const start = known.values[slot] ?? initial;
-  if (start === null) throw new SojournError(MISSING_KEY.code, MISSING_KEY.message);
-  const next = buildUpdate(updater)(start, key);
-  const stored = encodeStored(next);
-  let result: Uint8Array | null = null;
-  if (returning !== null) {
-    const pick = build(returning);
-    result = encode(pick(next, key), 'result');
+  if (outcome === undefined || discovery.isActive)
+    return { kind: 'discovered', wantsScan: discovery.wantsScan, wasCutOff: false };
+  if (outcome.kind === 'failed') {
+    countOutput(outcome.failure.thrown?.length ?? 0);
+    return outcome;
   }
-  known.put(slot, stored, expiryAfterUpdate(window, known.expiries[slot] as number, known.now));
-  return done(result, stored);
+  const { result, writes } = outcome;
+  for (const write of isShared ? writes : [])
+    sources[write.map]?.known.put(write.key, entryOfWrite(write, current.ambient.now()) ?? null);
+  const pages = packWrites(writes);
+  countOutput(pages.reduce((bytes, { length }) => bytes + length, result?.length ?? 0));
+  return { kind: 'done', result, writes: pages };
 }
 
-function transact(call: CallOf<'transact'>, known: KnownEntries): CallOutcome {
-  const visit = build(call.visitor);
-  const transaction = new Transaction(known, call);
-  running = transaction;
-  const returned = visit(transaction.argument(call.argument));
-  current.key = null;
-  // Encoding can run the visitor's getters, which can read more keys.
-  const result = transaction.isVoid ? null : encode(returned, 'result');
-  if (result === null || transaction.isVoid) return missed(false) as CallOutcome;
-  const unsaved = transaction.unsaved?.find(call);
-  if (transaction.isVoid) return missed(false) as CallOutcome;
-  if (unsaved !== undefined) {
-    current.key = unsaved;
-    throw new SojournError(UNSAVED_CHANGE.code, UNSAVED_CHANGE.message);
-  }
-  transaction.addWritten(0);
-  const { usedSize } = transaction;
-  transaction.publish();
-  const writes = packWrites(transaction.writes());
-  for (const bytes of [result, ...writes]) countOutput(bytes.length);
-  return { kind: 'transacted', ms: 0, logs: null, result, writes, usedSize };
+/** A discovery run says nothing about the visitor, not even that it is slow. */
+export function settleCutOffCall(reports: unknown[]): void {
+  const uses = discovery.isActive ? sources.map(({ use }) => use) : NO_USES;
+  const outcome = { kind: 'discovered', wantsScan: discovery.wantsScan, wasCutOff: true } as const;
+  if (uses.length > 0) reports.push({ ms: 0, logs: null, outcome, uses } satisfies CallReport);
+  sources = [];
 }

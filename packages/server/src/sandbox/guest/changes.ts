@@ -1,13 +1,8 @@
 // Evaluates the stages of live queries on changes. Nothing is kept from one job to the next.
-import {
-  type Projected,
-  type Projection,
-  type ProjectJob,
-  type ProjectOutcome,
-  Side,
-} from '../jobs.js';
-import { elementSource, numberSource, projectionSource } from '../pipeline/chain.js';
-import { Ambient, current, enter } from './ambient.js';
+import type { Projected, Projection, ProjectJob, ProjectOutcome } from '../../model/entry-jobs.js';
+import { Side } from '../../model/entry-jobs.js';
+import { Ambient, current, enter } from '../../semantics/ambient.js';
+import { elementSource, numberSource, projectionSource } from '../../semantics/query/chain.js';
 import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { Freezer, mayBeWriteToRow, openRow } from './frozen.js';

@@ -1,7 +1,8 @@
-import { type EntryTokens, IRREGULAR, tokensOf } from '../../ordering/token.js';
-import type { TokensJob, VisitorRef } from '../jobs.js';
-import type { Evaluator } from '../pipeline/evaluator.js';
-import { Ambient, current, enter } from './ambient.js';
+import type { TokensJob } from '../../model/entry-jobs.js';
+import { type EntryTokens, IRREGULAR, tokensOf } from '../../model/token.js';
+import type { VisitorRef } from '../../model/visitor.js';
+import { Ambient, current, enter } from '../../semantics/ambient.js';
+import type { Evaluator } from '../../semantics/query/evaluator.js';
 import { build, decode, encode, settings } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 

@@ -1,7 +1,7 @@
 import { SojournError } from '@sojourn/serializer/runtime';
-import type { Failure } from '../jobs.js';
-import { current } from './ambient.js';
-import { clip, describeThrown } from './format.js';
+import type { Failure } from '../../model/failures.js';
+import { current } from '../../semantics/ambient.js';
+import { clip, describeThrown } from '../../semantics/format.js';
 import { encode, encodeThrown } from './runtime.js';
 
 /** A visitor can forge an error of the guest's, so only codes that promise nothing pass through. */

@@ -1,5 +1,5 @@
 // The guest's end of the pipe. The worker's two functions are kept here, where no visitor can get them.
-import type { Fetch, Fetched } from '../jobs.js';
+import type { Fetch, Fetched } from '../../model/call-jobs.js';
 import { decodeMessage, encodeMessage } from '../message.js';
 
 /** More than the worker needs for a fetch. */

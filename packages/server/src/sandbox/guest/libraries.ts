@@ -1,10 +1,10 @@
 // The server's libraries, in this process.
 import { BUILT_INS, type LibraryReference } from '@sojourn/serializer/runtime';
-import type { LoadJob, LoadOutcome } from '../jobs.js';
+import type { LoadJob, LoadOutcome } from '../../model/jobs.js';
+import { Ambient, current, enter } from '../../semantics/ambient.js';
+import { describeThrown } from '../../semantics/format.js';
 import { missingExport } from '../library-errors.js';
 import { GLOBAL_OBJECT_NAMES, INERT_BUILT_INS, MISSING, STAND_INS } from '../library-globals.js';
-import { Ambient, current, enter } from './ambient.js';
-import { describeThrown } from './format.js';
 import { seal } from './seal.js';
 
 type Exports = Map<string | null, unknown>;

@@ -1,8 +1,9 @@
 // The guest: all that runs in the sandbox's context. Only `run` is timed, and only it runs visitors.
-import { unreachable } from '../../invariant.js';
-import type { Exchange, Job, JobReport, Reply } from '../jobs.js';
+
+import { unreachable } from '../../base/invariant.js';
+import type { Exchange, GuestJob, JobReport, Reply } from '../../model/jobs.js';
+import { current, enter, SILENT } from '../../semantics/ambient.js';
 import { encodeMessage } from '../message.js';
-import { Ambient, current, enter } from './ambient.js';
 import { runCalls, settleCutOffCall } from './calls.js';
 import { runProject } from './changes.js';
 import { runTokens } from './evaluator.js';
@@ -16,8 +17,6 @@ import { beginSlice, sliceIsOver } from './slice.js';
 import { runVerdicts } from './verdicts.js';
 
 export { fetchRequest, inbox } from './host.js';
-
-const NOBODY = new Ambient(null, 0, 0);
 
 let exchange: Exchange;
 let reports: JobReport[] = [];
@@ -58,7 +57,7 @@ export function run(): void {
   finished = true;
 }
 
-function runJob(job: Job, outcomes: unknown[]): unknown {
+function runJob(job: GuestJob, outcomes: unknown[]): unknown {
   switch (job.kind) {
     case 'calls':
       return runCalls(job, outcomes);
@@ -96,6 +95,6 @@ export function reply(): Uint8Array {
     logs: current.ambient.takeLines(),
     reports,
   };
-  enter(NOBODY);
+  enter(SILENT);
   return encodeMessage(message);
 }

@@ -1,7 +1,8 @@
 // Queries that are under way. Each runs in steps, so that many share the process.
-import type { DropJob, QueryPlan, RowPage, StepJob, StepOutcome, VisitorRef } from '../jobs.js';
-import { QueryExecutor, type Run } from '../pipeline/query-executor.js';
-import { Ambient, enter } from './ambient.js';
+import type { DropJob, QueryPlan, RowPage, StepJob, StepOutcome } from '../../model/query-jobs.js';
+import type { VisitorRef } from '../../model/visitor.js';
+import { Ambient, enter } from '../../semantics/ambient.js';
+import { QueryExecutor, type Run } from '../../semantics/query/query-executor.js';
 import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { mayBeWriteToRow, openRow } from './frozen.js';

@@ -1,6 +1,6 @@
 // Locks the context down, and makes the compartment in which visitors live.
 import type { LogLevel } from '@sojourn/serializer/protocol';
-import { current } from './ambient.js';
+import { current } from '../../semantics/ambient.js';
 import { enterZone, localizeBuiltIns, type Method, wrapMethod } from './locale.js';
 
 // Set up by the ses script, which runs first.

@@ -1,4 +1,5 @@
 // The codec and the code of this process.
+
 import {
   BUILT_INS,
   type Compiled,
@@ -7,9 +8,11 @@ import {
   SERVER_LOCALE,
   SojournError,
 } from '@sojourn/serializer/runtime';
-import type { Definition, GuestSettings, LoadJob, LoadOutcome, VisitorRef } from '../jobs.js';
-import type { Visit } from '../pipeline/evaluator.js';
-import { current } from './ambient.js';
+import { required } from '../../base/invariant.js';
+import type { Definition, GuestSettings, LoadJob, LoadOutcome } from '../../model/jobs.js';
+import type { VisitorRef } from '../../model/visitor.js';
+import { current } from '../../semantics/ambient.js';
+import type { Visit } from '../../semantics/query/evaluator.js';
 import { libraryClass, libraryExport, loadLibraries } from './libraries.js';
 import { inLocale, leaveLocale } from './locale.js';
 import { harden, lockDown } from './realm.js';
@@ -17,10 +20,7 @@ import { harden, lockDown } from './realm.js';
 export let settings: GuestSettings;
 let runtime: Runtime;
 let evaluate: (source: string) => unknown;
-const defined = new Map<
-  number,
-  { source: string; names: readonly string[]; compiled?: Compiled }
->();
+const defined = new Map<number, Definition & { compiled?: Compiled }>();
 
 export function startRuntime(given: GuestSettings): void {
   settings = given;
@@ -44,14 +44,17 @@ export function runLoad(job: LoadJob): LoadOutcome {
 
 export function define(definitions: readonly Definition[], forget: boolean): void {
   if (forget) defined.clear();
-  for (const { serial, source, names } of definitions) defined.set(serial, { source, names });
+  for (const definition of definitions) defined.set(definition.serial, definition);
+}
+
+export function definitionOf(serial: number | undefined): Definition & { compiled?: Compiled } {
+  return required(defined.get(serial ?? Number.NaN), 'the server defines code before it names it');
 }
 
 function compiledCodes({ serials }: VisitorRef): Compiled[] {
   current.serial = serials[0] as number;
   return serials.map((serial) => {
-    const code = defined.get(serial);
-    if (code === undefined) throw new Error('The server did not define this code.');
+    const code = definitionOf(serial);
     code.compiled ??= runtime.compile(code);
     return code.compiled;
   });

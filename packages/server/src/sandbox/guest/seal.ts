@@ -1,6 +1,6 @@
 // Hardens what a library exports, so that no call can change it for the next, and keeps it working.
 import { hiddenStateOf } from '@sojourn/serializer/runtime';
-import { type Ambient, current } from './ambient.js';
+import { type Ambient, current } from '../../semantics/ambient.js';
 import { fillableCache } from './memo-cache.js';
 import { freezeDate } from './realm.js';
 

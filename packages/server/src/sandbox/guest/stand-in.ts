@@ -1,13 +1,13 @@
 const MAX_USES = 100_000;
 
-/** Thrown through the visitor to end a run that is void anyway. */
-export const VOID_RUN = 'This run of the transaction is void.';
+/** Thrown through the visitor to end a discovery run early. */
+export const END_OF_DISCOVERY = 'This run of the transaction is discarded.';
 
 /** Puts up with most things that a visitor does to a value, so that it gets to its next key. */
 export function makeStandIn(): unknown {
   let uses = 0;
   const use = (): unknown => {
-    if (++uses > MAX_USES) throw VOID_RUN;
+    if (++uses > MAX_USES) throw END_OF_DISCOVERY;
     return standIn;
   };
   const standIn: unknown = new Proxy(() => {}, {

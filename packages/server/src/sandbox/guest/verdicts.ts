@@ -1,6 +1,6 @@
-import type { VerdictOutcome, VerdictsJob } from '../jobs.js';
-import { argumentsOfRule } from '../rule-arguments.js';
-import { Ambient, enter } from './ambient.js';
+import type { VerdictOutcome, VerdictsJob } from '../../model/entry-jobs.js';
+import { argumentsOfRule } from '../../model/rule-arguments.js';
+import { Ambient, enter } from '../../semantics/ambient.js';
 import { describeFailure } from './failure.js';
 import { build, decode, settings } from './runtime.js';
 import { sliceIsOver } from './slice.js';

@@ -1,5 +1,5 @@
-import { paced } from '../../pacing.js';
-import { numberKey, type SortKey, toSortKey } from '../sort-key.js';
+import { paced } from '../../base/pacing.js';
+import { numberKey, type SortKey, toSortKey } from '../../model/sort-key.js';
 import { type Checkpoint, saveCheckpoint } from './checkpoint-record.js';
 import { CATALOG_SHAPE, type Database } from './database.js';
 import { type FreedPage, freedPage } from './garbage.js';

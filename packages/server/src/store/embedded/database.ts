@@ -1,6 +1,8 @@
 import { crc32 } from 'node:zlib';
-import { atOnce, paced, StepMeter, type Steps } from '../../pacing.js';
-import { fromSortKey } from '../sort-key.js';
+import { CostMeter } from '../../base/cost.js';
+import type { Steps } from '../../base/pacing.js';
+import { atOnce, paced } from '../../base/pacing.js';
+import { fromSortKey } from '../../model/sort-key.js';
 import { follows } from '../store.js';
 import type { Checkpoint } from './checkpoint-record.js';
 import { Garbage } from './garbage.js';
@@ -102,7 +104,7 @@ export class Database {
 
   /** Shows a message that is durable. */
   apply(message: WalMessage): void {
-    const meter = new StepMeter();
+    const meter = new CostMeter();
     for (const logged of message.commits) {
       const map = this.#findOrAdd(logged.map);
       atOnce(map.writeRows(logged, map.tables, meter));
@@ -112,7 +114,7 @@ export class Database {
 
   /** For a message that is too large to apply in one go. The result shows all of it at once. */
   *prepare(message: WalMessage): Steps<() => void> {
-    const meter = new StepMeter();
+    const meter = new CostMeter();
     const prepared = message.commits.map((logged) => {
       return { logged, memtables: byTable(() => new Memtable()) };
     });

@@ -1,26 +1,26 @@
-import { Pacer, paced } from '../../pacing.js';
+import { Pacer, paced } from '../../base/pacing.js';
+import type { Entry } from '../../model/entry.js';
+import { toSortKey } from '../../model/sort-key.js';
+import type { SpanPage, SpanRead } from '../../model/spans.js';
 import { decodeEntry } from '../entry-record.js';
 import { damaged, isDamage, reasonOf, unavailable } from '../failures.js';
 import { Followers } from '../followers.js';
 import type { StoreOptions } from '../options.js';
 import { rewind, snapshotOf } from '../rewind.js';
-import { toSortKey } from '../sort-key.js';
-import type { SpanPage, SpanRead } from '../spans.js';
-import {
-  type Commit,
-  type Entry,
-  type Head,
-  type Health,
-  type LocalReads,
-  type LogPage,
-  type MapChange,
-  type MapRead,
-  type MapReadResult,
-  type Position,
-  type Snapshot,
-  type Store,
-  samePosition,
+import type {
+  Commit,
+  Head,
+  Health,
+  LocalReads,
+  LogPage,
+  MapChange,
+  MapRead,
+  MapReadResult,
+  Position,
+  Snapshot,
+  Store,
 } from '../store.js';
+import { samePosition } from '../store.js';
 import type { Checkpointer } from './checkpointer.js';
 import type { Database } from './database.js';
 import { MapView, type ReadGuard, tableOf } from './map-view.js';

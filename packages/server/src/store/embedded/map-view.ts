@@ -1,19 +1,20 @@
-import type { Range } from '../../ordering/key-range.js';
-import { Pacer, paced } from '../../pacing.js';
+import { Pacer, paced } from '../../base/pacing.js';
+import type { Entry } from '../../model/entry.js';
+import type { Range } from '../../model/key-range.js';
+import {
+  fromSortKey,
+  NUMBER_KEY_LENGTH,
+  numberIn,
+  numberKey,
+  toSortKey,
+} from '../../model/sort-key.js';
+import type { Span, SpanPage, SpanRead } from '../../model/spans.js';
 import { decodeCommits, timeOfCommit } from '../commit-record.js';
 import { addRow, decodeEntry, emptyRows, hasExpiry } from '../entry-record.js';
 import { DUE_BYTES } from '../pages.js';
-import type { MapSource } from '../rewind.js';
-import { fromSortKey, NUMBER_KEY_LENGTH, numberIn, numberKey, toSortKey } from '../sort-key.js';
-import type { Span, SpanPage, SpanRead } from '../spans.js';
-import {
-  type Commit,
-  type Entry,
-  type Head,
-  PAGE_BYTES,
-  type Position,
-  type Rows,
-} from '../store.js';
+import type { MovingSource } from '../rewind.js';
+import type { Commit, Head, Position, Rows } from '../store.js';
+import { PAGE_BYTES } from '../store.js';
 import type { Database } from './database.js';
 import type { TableRows } from './merge.js';
 import { type ByTable, byTable, type StoredMap, type TableName } from './stored-map.js';
@@ -43,7 +44,7 @@ export function toEntryRows({ keys, values }: TableRows): Rows {
 }
 
 /** Reads one map as it is when this is made, until `close`. */
-export class MapView implements MapSource {
+export class MapView implements MovingSource {
   readonly head: Head;
   readonly close: () => void;
   readonly #name: string;

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
-import type { SortKey } from '../sort-key.js';
-import { SortedKeys } from '../sorted-keys.js';
+import type { SortKey } from '../../model/sort-key.js';
+import { SortedKeys } from '../../model/sorted-keys.js';
 
 const FIRST_SLAB_BYTES = 512;
 const MAX_SLAB_BYTES = 256 * 1024;

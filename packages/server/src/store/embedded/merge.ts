@@ -1,6 +1,7 @@
 // The order of a scan: the keys of a table's memtables, merged with the leaves of its tree.
+
+import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import { nextPageRows } from '../pages.js';
-import type { KeyRange, SortKey } from '../sort-key.js';
 import { PAGE_BYTES } from '../store.js';
 import type { Memtable } from './memtable.js';
 import type { Page } from './page.js';

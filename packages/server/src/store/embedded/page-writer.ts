@@ -1,5 +1,5 @@
 import { crc32 } from 'node:zlib';
-import { Pacer } from '../../pacing.js';
+import { Pacer } from '../../base/pacing.js';
 import { type FreedPage, freedPage, idOfFreed } from './garbage.js';
 import type { Blobs } from './medium.js';
 import type { Page, PageRef } from './page.js';

@@ -1,6 +1,7 @@
 // A page is a node of a B+tree: sorted rows, searched where they lie. docs/storage.md has the layout.
+
+import type { SortKey } from '../../model/sort-key.js';
 import { ByteReader, ByteWriter, NUMBER_BYTES } from '../bytes.js';
-import type { SortKey } from '../sort-key.js';
 
 /** Names a page, and vouches for its contents. A branch's rows hold one for each child. */
 export interface PageRef {

@@ -1,6 +1,7 @@
-import { StepMeter, type Steps } from '../../pacing.js';
+import { CostMeter } from '../../base/cost.js';
+import type { Steps } from '../../base/pacing.js';
+import { numberIn, numberKey, type SortKey } from '../../model/sort-key.js';
 import { ByteReader, ByteWriter } from '../bytes.js';
-import { numberIn, numberKey, type SortKey } from '../sort-key.js';
 import { PAGE_BYTES } from '../store.js';
 import type { PageRef } from './page.js';
 import type { Pages } from './pages.js';
@@ -75,7 +76,7 @@ export class ReceiptTable {
   }
 
   *dropOlderThan(time: number): Steps {
-    const meter = new StepMeter();
+    const meter = new CostMeter();
     for (const [client, slots] of this.#slots) {
       if (meter.add()) yield;
       if ((slots[0] as Slot).time >= time) continue;
@@ -87,7 +88,7 @@ export class ReceiptTable {
 
   /** Makes rows of the receipts that have none. It misses none that were there when it began. */
   *writeRows(): Steps {
-    const meter = new StepMeter();
+    const meter = new CostMeter();
     for (const slots of this.#slots.values()) {
       let bytes = 0;
       for (const slot of slots) {

@@ -1,8 +1,9 @@
-import type { StepMeter, Steps } from '../../pacing.js';
+import type { CostMeter } from '../../base/cost.js';
+import type { Steps } from '../../base/pacing.js';
+import { numberKey, type SortKey, toSortKey } from '../../model/sort-key.js';
 import { ByteReader, ByteWriter, NUMBER_BYTES } from '../bytes.js';
 import { HEAD_BYTES, readHead, writeHead } from '../commit-record.js';
 import { encodeEntry } from '../entry-record.js';
-import { numberKey, type SortKey, toSortKey } from '../sort-key.js';
 import { EMPTY_HEAD, type Head, PAGE_BYTES } from '../store.js';
 import { PAGE_REF_BYTES, type PageRef, readPageRef, writePageRef } from './page.js';
 import { Table } from './table.js';
@@ -109,7 +110,7 @@ export class StoredMap {
   }
 
   /** Writes the rows of the map's next commit. `advance` must follow. */
-  *writeRows({ commit, record }: LoggedCommit, sinks: ByTable<RowSink>, meter: StepMeter): Steps {
+  *writeRows({ commit, record }: LoggedCommit, sinks: ByTable<RowSink>, meter: CostMeter): Steps {
     for (const { key, before, after } of commit.writes) {
       const sortKey = toSortKey(key);
       sinks.entries.put(sortKey, after === undefined ? null : encodeEntry(after));

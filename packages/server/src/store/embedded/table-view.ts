@@ -1,8 +1,10 @@
-import { atOnce, Pacer, paced, StepMeter, type Steps } from '../../pacing.js';
+import { CostMeter } from '../../base/cost.js';
+import type { Steps } from '../../base/pacing.js';
+import { atOnce, Pacer, paced } from '../../base/pacing.js';
+import type { KeyRange, SortKey } from '../../model/sort-key.js';
+import { type Span, type SpanPage, type SpanRead, spanAfter } from '../../model/spans.js';
 import { type Gaps, NO_GAPS } from '../gaps.js';
 import { FIRST_PAGE_ROWS } from '../pages.js';
-import type { KeyRange, SortKey } from '../sort-key.js';
-import { type Span, type SpanPage, type SpanRead, spanAfter } from '../spans.js';
 import { PAGE_BYTES } from '../store.js';
 import type { Memtable } from './memtable.js';
 import { KeyCursor, Merge, type TableRows } from './merge.js';
@@ -73,7 +75,7 @@ export class TableView {
   async get(keys: readonly SortKey[], maxBytes: number): Promise<(Uint8Array | null)[]> {
     const values: (Uint8Array | null)[] = [];
     const pacer = new Pacer();
-    const meter = new StepMeter();
+    const meter = new CostMeter();
     let fetched = new Map<SortKey, Page | undefined>();
     for (let bytes = 0; values.length < keys.length && bytes < maxBytes; ) {
       const key = keys[values.length] as SortKey;

@@ -1,5 +1,5 @@
+import type { SortKey } from '../../model/sort-key.js';
 import { NO_GAPS } from '../gaps.js';
-import type { SortKey } from '../sort-key.js';
 import { Memtable } from './memtable.js';
 import type { PageRef } from './page.js';
 import type { Pages } from './pages.js';

@@ -1,4 +1,4 @@
-import type { SortKey } from '../sort-key.js';
+import type { SortKey } from '../../model/sort-key.js';
 import { encodePageRef, Page, type PageRef, ROW_OFFSET_BYTES } from './page.js';
 
 const BRANCH_BYTES = 8 * 1024;

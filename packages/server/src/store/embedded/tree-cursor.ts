@@ -1,4 +1,4 @@
-import type { KeyRange, SortKey } from '../sort-key.js';
+import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import type { Page, PageRef } from './page.js';
 
 /** Walks the keys of a tree without waiting: it stops at the first page that is not at hand. */

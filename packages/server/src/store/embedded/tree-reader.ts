@@ -1,6 +1,7 @@
 // Reads a B+tree. A tree is its root, and never changes: a checkpoint makes a new one.
+
+import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import { readAhead } from '../pages.js';
-import type { KeyRange, SortKey } from '../sort-key.js';
 import { PAGE_BYTES } from '../store.js';
 import type { Page, PageRef } from './page.js';
 import { DamagedPage, type Pages } from './pages.js';

@@ -1,6 +1,6 @@
 // Makes a new tree from an old one and sorted changes. It shares the subtrees that are untouched.
 
-import { lowerBound, type SortKey } from '../sort-key.js';
+import { lowerBound, type SortKey } from '../../model/sort-key.js';
 import { PAGE_BYTES } from '../store.js';
 import type { Page, PageRef } from './page.js';
 import type { PageWriter } from './page-writer.js';

@@ -1,5 +1,6 @@
 // What one atomic commit appends to the write-ahead log. docs/storage.md has the layout.
-import { StepMeter, type Steps } from '../../pacing.js';
+import { CostMeter } from '../../base/cost.js';
+import type { Steps } from '../../base/pacing.js';
 import { ByteReader, ByteWriter, NUMBER_BYTES, textBytes } from '../bytes.js';
 import { commitBytes, decodeCommit, writeCommit } from '../commit-record.js';
 import {
@@ -36,7 +37,7 @@ function indexBytes({ catalog, added, removed }: IndexChanges): number {
   return bytes;
 }
 
-function* writeIndexChanges(writer: ByteWriter, changes: IndexChanges, meter: StepMeter): Steps {
+function* writeIndexChanges(writer: ByteWriter, changes: IndexChanges, meter: CostMeter): Steps {
   const { catalog, added, removed } = changes;
   writer.uint(Part.Indexes).uint(Number(catalog !== undefined));
   if (catalog !== undefined) writer.bytes(catalog);
@@ -87,7 +88,7 @@ export function* encodeMessage(changes: readonly MapChange[]): Steps<WalMessage>
     for (const each of receipts) capacity += 1 + receiptsBytes(each);
   }
   const writer = new ByteWriter(capacity);
-  const meter = new StepMeter();
+  const meter = new CostMeter();
   const commits: LoggedCommit[] = [];
   const logged: LoggedReceipts[] = [];
   for (const { map, commit, receipts } of changes) {

@@ -1,4 +1,4 @@
-import { invariant } from '../../invariant.js';
+import { invariant } from '../../base/invariant.js';
 import { outcomeUnknown, reasonOf, unavailable } from '../failures.js';
 import { readAhead } from '../pages.js';
 import { DiskSpeed } from './disk-speed.js';

@@ -1,8 +1,11 @@
-import { paced, StepMeter, type Steps } from '../../pacing.js';
+import { CostMeter } from '../../base/cost.js';
+import type { Steps } from '../../base/pacing.js';
+import { paced } from '../../base/pacing.js';
+import type { Write } from '../../model/entry.js';
 import { ByteWriter } from '../bytes.js';
 import { commitBytes, writeCommit } from '../commit-record.js';
 import { encodeEntry } from '../entry-record.js';
-import type { Commit, MapChange, Write } from '../store.js';
+import type { Commit, MapChange } from '../store.js';
 import type { Argument } from './connection.js';
 import { channelOf, type Keyspace, pack, RECEIPT_HEADER_BYTES } from './layout.js';
 import type { Router } from './router.js';
@@ -149,7 +152,7 @@ function* commitArguments(commit: Commit): Steps<Argument[]> {
   const removed: string[] = [];
   const expiring: string[] = [];
   const lasting: string[] = [];
-  const meter = new StepMeter();
+  const meter = new CostMeter();
   for (const { key, before, after } of yield* netWrites(commit.writes)) {
     if (meter.add(after?.value.length)) yield;
     if (after) puts.push(key, encodeEntry(after));
@@ -170,7 +173,7 @@ function* commitArguments(commit: Commit): Steps<Argument[]> {
 /** One write for each key: from what it was before the first to what it is after the last. */
 function* netWrites(writes: readonly Write[]): Steps<Iterable<Write>> {
   const net = new Map<string, Write>();
-  const meter = new StepMeter();
+  const meter = new CostMeter();
   for (const write of writes) {
     const earlier = net.get(write.key);
     net.set(write.key, earlier ? { ...write, before: earlier.before } : write);

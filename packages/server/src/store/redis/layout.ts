@@ -1,6 +1,7 @@
 import { Command } from 'ioredis';
-import { StepMeter, type Steps } from '../../pacing.js';
-import type { SortKey } from '../sort-key.js';
+import { CostMeter } from '../../base/cost.js';
+import type { Steps } from '../../base/pacing.js';
+import type { SortKey } from '../../model/sort-key.js';
 import { EMPTY_HEAD, type Head } from '../store.js';
 import type { Reply } from './connection.js';
 
@@ -84,7 +85,7 @@ export function* pack(
   items: readonly (string | Uint8Array)[],
   encoding: 'utf8' | 'latin1' = 'utf8',
 ): Steps<Buffer> {
-  const meter = new StepMeter();
+  const meter = new CostMeter();
   let capacity = 0;
   for (const item of items) capacity += 4 + item.length * (typeof item === 'string' ? 3 : 1);
   const packed = Buffer.allocUnsafe(capacity);
@@ -100,7 +101,7 @@ export function* pack(
 }
 
 export function* unpackRows(packed: Buffer): Steps<SortKey[]> {
-  const meter = new StepMeter();
+  const meter = new CostMeter();
   const rows: SortKey[] = [];
   for (let at = 0; at < packed.length; ) {
     const end = at + 4 + packed.readUInt32BE(at);

@@ -1,23 +1,17 @@
-import type { Range } from '../../ordering/key-range.js';
+import type { Entry } from '../../model/entry.js';
+import type { Range } from '../../model/key-range.js';
+import type { SpanPage, SpanRead } from '../../model/spans.js';
 import { FIRST_PAGE_ROWS, nextPageRows, readAhead } from '../pages.js';
-import type { MapSource } from '../rewind.js';
-import type { SpanPage, SpanRead } from '../spans.js';
-import {
-  type Commit,
-  type Entry,
-  type Head,
-  type MapReadResult,
-  PAGE_BYTES,
-  type Position,
-  type Rows,
-} from '../store.js';
+import type { MovingSource } from '../rewind.js';
+import type { Commit, Head, MapReadResult, Position, Rows } from '../store.js';
+import { PAGE_BYTES } from '../store.js';
 import { orStoreError } from './failures.js';
 import type { Keyspace } from './layout.js';
 import { readLogPage, readMaps, readPage, type ScanPage } from './reads.js';
 import type { Router } from './router.js';
 
 /** Redis has no snapshots. This reads the map as it moves on, for `rewind.ts` to undo. */
-export class MovingMap implements MapSource {
+export class MovingMap implements MovingSource {
   readonly head: Head;
   readonly #router: Router;
   readonly #keyspace: Keyspace;

@@ -1,9 +1,9 @@
-import { paced } from '../../pacing.js';
+import { paced } from '../../base/pacing.js';
+import type { SortKey } from '../../model/sort-key.js';
+import { type SpanPage, type SpanRead, spanAfter } from '../../model/spans.js';
 import { decodeCommits } from '../commit-record.js';
 import { addRow, decodeEntry, emptyRows } from '../entry-record.js';
 import { DUE_BYTES } from '../pages.js';
-import type { SortKey } from '../sort-key.js';
-import { type SpanPage, type SpanRead, spanAfter } from '../spans.js';
 import {
   type Commit,
   type Head,

@@ -1,7 +1,7 @@
 import { fdatasyncSync, writeSync } from 'node:fs';
 import { type FileHandle, open, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { syncFolder } from '../../../sync-folder.js';
+import { syncFolder } from '../../../base/sync-folder.js';
 import { type LogFile, type LogFiles, logFileName } from '../medium.js';
 
 const ZEROS_BYTES = 1024 * 1024;

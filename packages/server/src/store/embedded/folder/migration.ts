@@ -1,8 +1,9 @@
 // From format 1 to format 2, within the folder's LevelDB. The old keys are only read until the first
 // checkpoint is stored, in one batch with the new format's number, and are deleted after that. So a
 // kill at any step leaves a whole folder of one format or the other.
+
+import { numberKey, type SortKey, toSortKey } from '../../../model/sort-key.js';
 import { checkFormat } from '../../failures.js';
-import { numberKey, type SortKey, toSortKey } from '../../sort-key.js';
 import { FORMAT, loadFormat } from '../checkpoint-record.js';
 import { discardPagesFrom } from '../checkpointer.js';
 import { CATALOG_SHAPE, type ReportDamage } from '../database.js';

@@ -1,0 +1,58 @@
+// The one measure by which work on the main thread is sized. A unit is about a nanosecond. Cost is
+// counted and never timed, so waiting is free, and a busy machine forms the same batches as an idle one.
+
+/** An entry or an index row, beside its bytes, which cost one each. */
+const ITEM_COST = 2048;
+/** A step of the interpreter. */
+const STEP_COST = 16;
+/** A loop offers to pause after this much. */
+const PAUSE_COST = 256 * 1024;
+/** What an item takes in memory beside its bytes. */
+const ITEM_BYTES = 256;
+
+/** What one round may do without a pause, and what fills a batch. */
+export const ROUND_COST = 8 * 1024 * 1024;
+
+export class CostMeter {
+  #items = 0;
+  #bytes = 0;
+  #cost = 0;
+  #pausesAt = PAUSE_COST;
+
+  get cost(): number {
+    return this.#cost;
+  }
+
+  /** The items as the limit `transactionBytes` counts them. */
+  get bytes(): number {
+    return this.#bytes + ITEM_BYTES * this.#items;
+  }
+
+  /** Counts one item. Returns whether it is time to offer a pause. */
+  add(bytes = 0): boolean {
+    this.#items++;
+    this.#bytes += bytes;
+    return this.#spend(ITEM_COST + bytes);
+  }
+
+  /** The same for one run in the interpreter. */
+  addSteps(steps: number): boolean {
+    return this.#spend(costOfSteps(steps) + ITEM_COST / 4);
+  }
+
+  #spend(cost: number): boolean {
+    this.#cost += cost;
+    if (this.#cost < this.#pausesAt) return false;
+    this.#pausesAt = this.#cost + PAUSE_COST;
+    return true;
+  }
+}
+
+export function costOfSteps(steps: number): number {
+  return STEP_COST * steps;
+}
+
+/** How many entries to take next, after `count` of them came to `cost`. The count grows by degrees. */
+export function nextChunkSize(count: number, cost: number): number {
+  return Math.max(1, Math.min(4 * count, Math.floor((count * ROUND_COST) / (cost + 1))));
+}

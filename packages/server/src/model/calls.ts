@@ -1,0 +1,70 @@
+// The calls that run a client's function on entries, and what a run of one gives. `V` is the form of
+// a visitor, which differs on the two sides of the sandbox's pipe.
+
+import type { MapsArgument } from '@sojourn/serializer/protocol';
+import type { TtlWindow } from './entry.js';
+import type { Failure } from './failures.js';
+import type { IndexRange } from './index-range.js';
+import type { Range } from './key-range.js';
+import type { Stage } from './stages.js';
+import type { TransactionWrite } from './writes.js';
+
+export interface ApplyToKeyCall<V> {
+  readonly kind: 'applyToKey';
+  readonly map: string;
+  readonly key: string;
+  readonly visitor: V;
+}
+
+export interface UpdateKeyCall<V> extends Omit<ApplyToKeyCall<V>, 'kind'> {
+  readonly kind: 'updateKey';
+  readonly initial: Uint8Array | null;
+  readonly returning: V | null;
+  readonly window: TtlWindow;
+}
+
+/** A step of `updateEach` or `deleteEach`. A step may stop short, so the engine may cut its `keys`. */
+export interface ChangeEachCall<V> {
+  readonly kind: 'changeEach';
+  readonly map: string;
+  readonly keys: string[];
+  /** Each entry must pass them. */
+  readonly stages: readonly Stage<V>[];
+  /** Null deletes. */
+  readonly updater: V | null;
+}
+
+export interface TransactionCall<V> {
+  readonly kind: 'applyTo' | 'update';
+  /** A map may be named twice. */
+  readonly maps: readonly string[];
+  readonly argument: MapsArgument;
+  readonly visitor: V;
+}
+
+export type VisitorCall<V> =
+  ApplyToKeyCall<V> | UpdateKeyCall<V> | ChangeEachCall<V> | TransactionCall<V>;
+
+export type Outcome<Writes = readonly TransactionWrite[]> =
+  /** With a null `result`, the answer is the value that was written, if there is one. */
+  | { readonly kind: 'done'; readonly result: Uint8Array | null; readonly writes: Writes }
+  | { readonly kind: 'failed'; readonly failure: Failure };
+
+/** What `keys`, `values` or `entries` visits. With an index, `keys` gives only the direction. */
+export interface ReadRange {
+  readonly keys: Range;
+  readonly index: IndexRange | null;
+  /** Null for no limit. */
+  readonly limit: number | null;
+}
+
+/** An entry's place in a range. In key order the token is empty. */
+export interface Place {
+  readonly token: string;
+  readonly key: string;
+}
+
+export interface KeyedValue {
+  readonly key: string;
+  readonly value: Uint8Array;
+}

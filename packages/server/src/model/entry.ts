@@ -1,0 +1,54 @@
+// Entries, and when they expire.
+
+export interface Entry {
+  readonly value: Uint8Array;
+  /** Milliseconds since 1970, or 0 for never. A store hides nothing: expiry is a commit. */
+  readonly expiresAt: number;
+}
+
+export interface KeyedEntry extends Entry {
+  readonly key: string;
+}
+
+export interface Write {
+  readonly key: string;
+  readonly before: Entry | undefined;
+  readonly after: Entry | undefined;
+}
+
+/** At most one of the two is above 0. With neither, the entry never expires. */
+export interface Expiry {
+  /** Counts from the commit. */
+  readonly ttlMs: number;
+  readonly expiresAt: number;
+}
+
+export const NEVER: Expiry = { ttlMs: 0, expiresAt: 0 };
+
+/** What `updateKey` does to an entry's expiry. With a `ttlMs` of 0, nothing. */
+export interface TtlWindow {
+  readonly ttlMs: number;
+  readonly renewTtl: boolean;
+}
+
+export function timeOfExpiry({ ttlMs, expiresAt }: Expiry, now: number): number {
+  return ttlMs === 0 ? expiresAt : Math.min(now + ttlMs, Number.MAX_SAFE_INTEGER);
+}
+
+export function expiryAfterUpdate(
+  { ttlMs, renewTtl }: TtlWindow,
+  expiresAt: number,
+  now: number,
+): number {
+  return expiresAt > 0 && !renewTtl ? expiresAt : timeOfExpiry({ ttlMs, expiresAt }, now);
+}
+
+/** What `ttl` answers for an entry that is there. */
+export function timeLeft(expiry: Expiry, now: number): number | null {
+  const expiresAt = timeOfExpiry(expiry, now);
+  return expiresAt === 0 ? null : expiresAt - now;
+}
+
+export function isDue(expiresAt: number, now: number): boolean {
+  return expiresAt > 0 && expiresAt <= now;
+}

@@ -1,0 +1,23 @@
+import type { CheckedVisitor } from '../code/registry.js';
+import type { RowPage, Sink } from '../model/query-jobs.js';
+import type { Snapshot } from '../store/store.js';
+import type { Access } from './plan/planner.js';
+import type { Query } from './query.js';
+import type { Requester } from './requester.js';
+export interface QueryJob<Kind extends Sink['kind'] = Sink['kind']> {
+  readonly query: Query;
+  readonly sink: Sink<CheckedVisitor> & { readonly kind: Kind };
+  /** A snapshot, which stays the caller's to close, or rows that are already in order and visible. */
+  readonly source: Snapshot | RowPage;
+  /** Refuses the clock and random numbers. */
+  readonly live: boolean;
+  readonly requester: Requester;
+  /** If the caller has planned it already, by this clock. */
+  readonly planned?: { readonly access: Access; readonly now: number | null };
+}
+
+export interface PlannedJob extends QueryJob {
+  readonly access: Access;
+  readonly visitors: readonly CheckedVisitor[];
+  readonly now: number | null;
+}

@@ -1,0 +1,189 @@
+// What writes do to the indexes of their maps.
+
+import { SojournError } from '@sojourn/serializer';
+import { CostMeter } from '../base/cost.js';
+import type { Steps } from '../base/pacing.js';
+import { Pacer } from '../base/pacing.js';
+import type { Index } from '../indexes/catalog.js';
+import type { TokenList } from '../indexes/tokens.js';
+import { isTokenList, TokenFinder } from '../indexes/tokens.js';
+import type { KeyedValue } from '../model/calls.js';
+import { exactly } from '../model/index-range.js';
+import type { Span, SpanRead } from '../model/spans.js';
+import { indexRow, keyOfRow } from '../model/spans.js';
+import { canBeDuplicate } from '../model/token.js';
+import type { Asking, Inquiry } from './inquiry.js';
+import type { MapState, MapWrite } from './map-state.js';
+import type { ReadSource } from './staged-spans.js';
+import type { Workspace } from './workspace.js';
+
+/** A unique token has one row. The second shows that there is no more to read. */
+const HOLDER_ROWS = 2;
+const NO_TOKENS: TokenList = [];
+
+/** The tokens that one entry loses and gains in one index. */
+export interface IndexMove {
+  readonly map: MapState;
+  readonly index: Index;
+  readonly key: string;
+  readonly lost: readonly string[];
+  readonly gained: readonly string[];
+}
+
+/** Two keys that would have one value in a unique index. */
+export interface Clash {
+  readonly move: IndexMove;
+  readonly other: string;
+}
+
+function without(tokens: readonly string[], others: readonly string[]): readonly string[] {
+  if (others.length === 0) return tokens;
+  const set = others.length > 8 ? new Set(others) : undefined;
+  return tokens.filter((token) => !(set?.has(token) ?? others.includes(token)));
+}
+
+export function duplicateError({ index, map }: IndexMove, detail: string): SojournError {
+  const [name, mapName] = [JSON.stringify(index.name), JSON.stringify(map.name)];
+  const where = `The unique index ${name} of the map ${mapName}`;
+  return new SojournError('CONSTRAINT_VIOLATED', `${where} ${detail}`);
+}
+
+/** Runs the function of each index on the values before and after each write. */
+export function* findIndexMoves(
+  inquiry: Inquiry,
+  workspace: Workspace,
+  maps: readonly MapState[],
+  all: readonly MapWrite[],
+): Asking<IndexMove[] | SojournError> {
+  const moves: IndexMove[] = [];
+  for (const map of maps) {
+    const { maintained } = workspace.catalogOf(map);
+    const writes = maintained.length === 0 ? [] : all.filter((write) => write.map === map);
+    const entries: KeyedValue[] = [];
+    for (const { key, before, after } of writes) {
+      if (before !== undefined) entries.push({ key, value: before.value });
+      if (after !== undefined) entries.push({ key, value: after.value });
+    }
+    for (const index of entries.length === 0 ? [] : maintained) {
+      const found = yield* inquiry.ask(new TokenFinder(workspace.services.runner, index), entries);
+      let next = 0;
+      for (const { key, ...write } of writes) {
+        const before = (write.before && found[next++]) ?? NO_TOKENS;
+        const after = (write.after && found[next++]) ?? NO_TOKENS;
+        if (!isTokenList(after)) return after;
+        if (!isTokenList(before)) return before;
+        if (after.fault && !before.fault) return after.fault();
+        if (before.length === 1 && after.length === 1 && before[0] === after[0]) continue;
+        const move = {
+          map,
+          index,
+          key,
+          lost: without(before, after),
+          gained: without(after, before),
+        };
+        moves.push(move);
+        if (countRows(inquiry.meter, move)) yield;
+      }
+    }
+  }
+  return moves;
+}
+
+/** Returns whether it is time to offer a pause. */
+export function countRows(meter: CostMeter, { key, lost, gained }: IndexMove): boolean {
+  let isDue = false;
+  for (const { length } of lost) isDue = meter.add(length + key.length) || isDue;
+  for (const { length } of gained) isDue = meter.add(length + key.length) || isDue;
+  return isDue;
+}
+
+export function* stageIndexMoves(workspace: Workspace, moves: readonly IndexMove[]): Steps {
+  const meter = new CostMeter();
+  for (const move of moves) {
+    const { map, index, key, lost, gained } = move;
+    for (const token of lost)
+      workspace.stageIndexRow(map, indexRow(index.prefix + token, key), false);
+    for (const token of gained)
+      workspace.stageIndexRow(map, indexRow(index.prefix + token, key), true);
+    if (countRows(meter, move)) yield;
+  }
+}
+
+/** The tokens that must be free for a move. */
+function claimsOf({ index, gained }: IndexMove): readonly string[] {
+  return index.unique ? gained.filter(canBeDuplicate) : NO_TOKENS;
+}
+
+/** The keys that have a token, or undefined if its rows have to be loaded. */
+function holdersOf(
+  workspace: Workspace,
+  { map, index }: IndexMove,
+  token: string,
+): string[] | undefined {
+  const whole = index.spanOf(exactly(token));
+  const holders: string[] = [];
+  for (let span: Span | undefined = whole; span !== undefined; ) {
+    const page = workspace.peekSpan(map, { span, limit: HOLDER_ROWS });
+    if (page === undefined) return undefined;
+    for (const row of page.rows) holders.push(keyOfRow(whole, row));
+    span = holders.length < HOLDER_ROWS ? page.rest : undefined;
+  }
+  return holders;
+}
+
+/** Loads the rows that `findClash` needs. Gives the holders that may have expired, which must be loaded too. */
+export async function loadHolders(
+  workspace: Workspace,
+  moves: readonly IndexMove[],
+): Promise<ReadSource[]> {
+  const pacer = new Pacer();
+  const reads = new Map(workspace.maps.map((map): [MapState, SpanRead[]] => [map, []]));
+  for (const move of moves) {
+    for (const token of claimsOf(move)) {
+      const read = { span: move.index.spanOf(exactly(token)), limit: HOLDER_ROWS };
+      if (holdersOf(workspace, move, token) === undefined) reads.get(move.map)?.push(read);
+      if (pacer.isDue) await pacer.pause();
+    }
+  }
+  await workspace.loadSpans(reads);
+  const doubtful = moves.filter(({ map, index }) => index.unique && workspace.hasDueEntries(map));
+  return doubtful.map((move) => ({
+    maps: move.map.alone,
+    keysIn: () => claimsOf(move).flatMap((token) => holdersOf(workspace, move, token) ?? []),
+  }));
+}
+
+/** Judges the moves of one call as they stand at its end, so that a call may swap unique values. */
+export function* findClash(
+  workspace: Workspace,
+  all: readonly IndexMove[],
+): Steps<Clash | 'unloaded' | undefined> {
+  const moves = all.filter(({ index }) => index.unique);
+  if (moves.length === 0) return undefined;
+  const meter = new CostMeter();
+  const idOf = ({ map, index }: IndexMove, token: string): string =>
+    `${map.name.length} ${map.name}${index.prefix}${token}`;
+  const freed = new Set<string>();
+  for (const move of moves) {
+    for (const token of move.lost) freed.add(`${idOf(move, token)}\0${move.key}`);
+    if (meter.add()) yield;
+  }
+  const claimed = new Map<string, string>();
+  for (const move of moves) {
+    const loaded = workspace.hasDueEntries(move.map)
+      ? workspace.loadedEntries(move.map)
+      : undefined;
+    for (const token of claimsOf(move)) {
+      const [id, holders] = [idOf(move, token), holdersOf(workspace, move, token)];
+      // A value that only an expired entry has is free, and loading that entry deletes it.
+      if (holders === undefined || holders.some((key) => loaded?.has(key) === false))
+        return 'unloaded';
+      const other =
+        claimed.get(id) ?? holders.find((key) => key !== move.key && !freed.has(`${id}\0${key}`));
+      if (other !== undefined) return { move, other };
+      claimed.set(id, move.key);
+      if (meter.add(token.length)) yield;
+    }
+  }
+  return undefined;
+}

@@ -1,0 +1,184 @@
+// The write pipeline. Every write of an entry passes `plan` and then `stage`, whoever makes it.
+//
+// `plan` depends only on the entries before and after, so the calls of a round can be planned together,
+// and may wait for the sandbox. `stage` depends on all that is staged, so it takes the calls in order.
+
+import { SojournError } from '@sojourn/serializer';
+import { codesIn, zoneRefusal } from '@sojourn/serializer/internal';
+import type { CostMeter } from '../base/cost.js';
+import { invariant, required } from '../base/invariant.js';
+import type { Steps } from '../base/pacing.js';
+import { atOnce, paced } from '../base/pacing.js';
+import type { IndexMove } from './index-rows.js';
+import {
+  duplicateError,
+  findClash,
+  findIndexMoves,
+  loadHolders,
+  stageIndexMoves,
+} from './index-rows.js';
+import type { Check } from './inquiry.js';
+import { checkTogether } from './inquiry.js';
+import type { Change, MapWrite } from './map-state.js';
+import type { PendingWrites } from './pending-writes.js';
+import type { ReadSource } from './staged-spans.js';
+import type { Transaction } from './transaction.js';
+import type { Workspace } from './workspace.js';
+import { STALE } from './workspace.js';
+import { checkWriteRules } from './write-rules.js';
+
+export interface WritePlan {
+  /** Undefined for the server's own writes, such as an expiry's, which no rule or budget binds. */
+  readonly transaction: Transaction | undefined;
+  readonly writes: readonly MapWrite[];
+  readonly moves: readonly IndexMove[];
+  /** The rules dropped some of the writes that were asked for. */
+  readonly isAltered: boolean;
+  readonly meter: CostMeter;
+}
+
+/** A plan, or why the writes may not be made. */
+export type Planned = WritePlan | SojournError;
+
+const NO_MOVES: readonly IndexMove[] = [];
+
+export function isPlan(planned: Planned): planned is WritePlan {
+  return 'writes' in planned;
+}
+
+/** The keys must be loaded. `earlier` has the writes that will be staged before these. */
+export function writesOf(
+  workspace: Workspace,
+  changes: readonly Change[],
+  earlier?: PendingWrites,
+): MapWrite[] {
+  return changes.map(({ map, key, after }) => {
+    const pending = earlier?.entryOf(map, key);
+    invariant(pending !== 'unknown', 'writes are planned once the earlier ones are known');
+    const before = pending === undefined ? workspace.read(map, key) : (pending ?? undefined);
+    return { map, key, before, after };
+  });
+}
+
+/** Asks the rules, and works out the index rows. It stages nothing. */
+export function plan(
+  workspace: Workspace,
+  transaction: Transaction | undefined,
+  asked: readonly MapWrite[],
+): Check<Planned> {
+  return function* (inquiry) {
+    const { meter } = inquiry;
+    const writes = transaction?.policies
+      ? yield* checkWriteRules(inquiry, transaction, asked, workspace.now)
+      : asked;
+    if (writes instanceof SojournError) return writes;
+    for (const { key } of writes) if (meter.add(key.length)) yield;
+    const moves = workspace.hasIndexes
+      ? yield* findIndexMoves(inquiry, workspace, transaction?.maps ?? workspace.maps, writes)
+      : NO_MOVES;
+    if (moves instanceof SojournError) return moves;
+    return { transaction, writes, moves, isAltered: writes !== asked, meter };
+  };
+}
+
+/**
+ * Checks the unique indexes and the limits, and stages the writes with their index rows. Gives the
+ * refusal if it stages nothing, and `unloaded` if `loadForStaging` must come first.
+ */
+export function* stage(
+  workspace: Workspace,
+  { transaction, writes, moves, meter }: WritePlan,
+): Steps<SojournError | 'unloaded' | undefined> {
+  workspace.check(transaction?.maps);
+  const clash = moves.length > 0 ? yield* findClash(workspace, moves) : undefined;
+  if (clash === 'unloaded') return clash;
+  if (clash !== undefined) {
+    const key = JSON.stringify(clash.move.key);
+    return duplicateError(clash.move, `has the value of the key ${key} for another key already.`);
+  }
+  const refusal =
+    transaction && (checkZone(transaction, writes) ?? checkRoom(workspace, transaction, writes));
+  if (refusal !== undefined) return refusal;
+  workspace.stagedCost += meter.cost;
+  for (let at = 0; at < writes.length; at++) {
+    workspace.stageWrite(writes[at] as MapWrite);
+    if (at % 256 === 255) yield;
+  }
+  if (moves.length > 0) yield* stageIndexMoves(workspace, moves);
+  return undefined;
+}
+
+export async function loadForStaging(
+  workspace: Workspace,
+  moves: readonly IndexMove[],
+): Promise<void> {
+  const holders = await loadHolders(workspace, moves);
+  if (holders.length > 0) await loadEntries(workspace, holders, Number.POSITIVE_INFINITY);
+}
+
+/** For writes that may wait for as long as their functions take. */
+export async function planAlone(...args: Parameters<typeof plan>): Promise<Planned> {
+  const { results } = await checkTogether(args[0].services.runner, [plan(...args)], true);
+  return required(results[0], 'a check that is alone comes to its end');
+}
+
+/** The rest of the pipeline after `planAlone`. Resolves to the refusal, if there is one. */
+export async function stageAlone(
+  workspace: Workspace,
+  planned: Planned,
+): Promise<SojournError | undefined> {
+  if (!isPlan(planned)) return planned;
+  await loadForStaging(workspace, planned.moves);
+  const steps = stage(workspace, planned);
+  const refusal = workspace.hasOwnBatch ? await paced(steps) : atOnce(steps);
+  if (refusal === 'unloaded') throw STALE;
+  return refusal;
+}
+
+/** Loads keys, and deletes those of them that have expired. Resolves as `Workspace.fetch` does. */
+export async function loadEntries(
+  workspace: Workspace,
+  sources: readonly ReadSource[],
+  maxBytes: number,
+): Promise<number> {
+  const loaded = await workspace.fetch(sources, maxBytes);
+  if (workspace.due.length > 0) await deleteDue(workspace);
+  return loaded;
+}
+
+export async function deleteDue(workspace: Workspace): Promise<void> {
+  const planned = await planAlone(workspace, undefined, workspace.due.splice(0));
+  const refusal = await stageAlone(workspace, planned);
+  if (refusal !== undefined) throw refusal;
+}
+
+/** The client checks the closures that it stores itself. This is for one that a visitor stores from its captures. */
+function checkZone(
+  { visitors }: Transaction,
+  writes: readonly MapWrite[],
+): SojournError | undefined {
+  // The visitors of a call come from one client, so they have one locale.
+  const locale = visitors[0]?.locale;
+  if (!locale) return undefined;
+  const zoned = visitors.flatMap(({ codes }) => codes.filter(({ mayUse }) => mayUse.timeZone));
+  if (zoned.length === 0) return undefined;
+  const stored = new Set(
+    writes.flatMap(({ after }) => (after ? codesIn(after.value) : [])).map(({ source }) => source),
+  );
+  const own = zoned.filter(({ source }) => stored.has(source));
+  return zoneRefusal('A closure that the call stores', own, locale.timeZone);
+}
+
+function checkRoom(
+  { services }: Workspace,
+  { principal: { budget } }: Transaction,
+  writes: readonly MapWrite[],
+): SojournError | undefined {
+  const refusal = budget?.spend(writes);
+  if (refusal !== undefined) return refusal;
+  let filled: Set<string> | undefined;
+  for (const { map, after } of writes) {
+    if (map.size === 0 && after !== undefined) filled = (filled ?? new Set()).add(map.name);
+  }
+  return filled && services.mapLimit.occupy(filled, budget !== undefined);
+}

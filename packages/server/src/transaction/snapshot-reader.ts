@@ -1,0 +1,189 @@
+// One map as a transaction reads it without the locks: a snapshot, less the entries that the user may
+// not see. All that is read goes into the transaction's read set.
+
+import { SojournError } from '@sojourn/serializer';
+import { tooLarge } from '../base/errors.js';
+import { invariant } from '../base/invariant.js';
+import { readKindError } from '../indexes/bound-kinds.js';
+import type { Index, NamedRange } from '../indexes/catalog.js';
+import type { IndexedRows } from '../indexes/scan.js';
+import { placesWithin, readIndexed } from '../indexes/scan.js';
+import { requireTokens } from '../indexes/tokens.js';
+import type { Fetch, Fetched, FetchedEntries, MapUse } from '../model/call-jobs.js';
+import type { ReadRange } from '../model/calls.js';
+import type { IndexRange } from '../model/index-range.js';
+import type { ReadSet } from '../model/read-set.js';
+import { toSortKey } from '../model/sort-key.js';
+import type { Span } from '../model/spans.js';
+import { indexRow, spanOfKeys, spanThrough } from '../model/spans.js';
+import { TRANSACTION_WAY_OUT } from '../model/writes.js';
+import { visiblePart } from '../rules/visible-snapshot.js';
+import { emptyRows } from '../store/entry-record.js';
+import { FilteredSnapshot } from '../store/filtered-snapshot.js';
+import type { Head, Rows, Snapshot } from '../store/store.js';
+import type { MapState } from './map-state.js';
+import type { Services } from './services.js';
+import type { Transaction } from './transaction.js';
+
+const ROW_OVERHEAD = 32;
+const WHOLE_MAP = spanOfKeys({});
+
+/** What the readers of one run have read together. Scans count apart, since they read ahead. */
+export interface ReadBytes {
+  byKey: number;
+  byScan: number;
+}
+
+interface OpenRange {
+  readonly span: Span;
+  readonly index: Index | undefined;
+  readonly pages: AsyncIterator<Rows | IndexedRows>;
+}
+
+export class SnapshotReader {
+  readonly map: MapState;
+  readonly head: Head;
+  readonly reads: ReadSet;
+  readonly #services: Services;
+  readonly #snapshot: Snapshot;
+  readonly #isUnderRule: boolean;
+  readonly #bytes: ReadBytes;
+  readonly #ranges = new Map<string, OpenRange>();
+
+  constructor(
+    services: Services,
+    transaction: Transaction,
+    map: MapState,
+    whole: Snapshot,
+    bytes: ReadBytes,
+  ) {
+    const visibility = transaction.policyOf(map)?.visibility;
+    this.map = map;
+    this.head = whole.head;
+    this.reads = transaction.readsOf(map);
+    this.#services = services;
+    // A second run holds the maps' locks, so the rule gets no more time than the call.
+    this.#snapshot = visiblePart(
+      services.runner,
+      whole,
+      visibility,
+      transaction.principal,
+      'callMs',
+    );
+    this.#isUnderRule = visibility !== undefined;
+    this.#bytes = bytes;
+  }
+
+  /** Null if the entries have to be counted. */
+  get size(): number | null {
+    return this.#snapshot instanceof FilteredSnapshot ? null : this.head.size;
+  }
+
+  async answer(fetch: Fetch): Promise<Fetched> {
+    if (fetch.kind === 'keys') return this.#get(fetch.keys);
+    if (fetch.kind === 'size') {
+      let size = 0;
+      for await (const { keys } of this.#snapshot.scan({})) size += keys.length;
+      return { kind: 'size', map: this.map.name, size };
+    }
+    const named = fetch.range.index && (await this.#resolve(fetch.range.index));
+    if (named instanceof SojournError) {
+      // The refusal depends on the catalog and on rows outside the range.
+      this.reads.addSpan(WHOLE_MAP);
+      return { kind: 'invalid', code: named.code, message: named.message };
+    }
+    if (fetch.kind === 'page') return this.#nextPage(fetch.rangeId, fetch.range, named);
+    invariant(named !== null, 'only a range of an index has places to find');
+    const found = await requireTokens(this.#services.runner, named.index, fetch.entries);
+    const places = fetch.entries.flatMap(({ key }, at) =>
+      placesWithin(named.tokens, key, found[at] ?? []),
+    );
+    return { kind: 'places', places };
+  }
+
+  /** Completes the read set with what only the run knows: whether it used the size, and how much of each range. */
+  noteUse({ usedSize, ranges }: MapUse): void {
+    // Under a rule, any write may hide an entry or show one.
+    if (usedSize && this.#isUnderRule) this.reads.addSpan(WHOLE_MAP);
+    this.reads.usesSize ||= usedSize;
+    for (const { rangeId, last } of ranges) {
+      const { span, index } = this.#ranges.get(rangeId) ?? {};
+      if (span === undefined) continue;
+      const row =
+        last && (index ? indexRow(index.prefix + last.token, last.key) : toSortKey(last.key));
+      this.reads.addSpan(row === null ? span : spanThrough(span, row));
+    }
+  }
+
+  async #resolve(range: IndexRange): Promise<NamedRange | SojournError> {
+    const catalog = await this.#services.catalogs.load(this.head.catalog);
+    let named: NamedRange;
+    try {
+      named = catalog.resolve(this.map.name, range);
+    } catch (error) {
+      if (error instanceof SojournError) return error;
+      throw error;
+    }
+    if (this.#isUnderRule) return named;
+    return (await readKindError(this.#snapshot, named.index, named.parts)) ?? named;
+  }
+
+  async #get(keys: readonly string[]): Promise<FetchedEntries> {
+    const room = this.#services.limits.transactionBytes - this.#bytes.byKey;
+    const entries = await this.#snapshot.get(keys, room + 1);
+    for (const [at, key] of keys.entries()) {
+      this.#bytes.byKey += weigh(key, entries[at]?.value);
+      this.reads.keys.add(key);
+    }
+    if (entries.length < keys.length || this.#isPast(this.#bytes.byKey)) throw this.#tooLarge();
+    const values = entries.map((entry) => entry?.value ?? null);
+    const expiries = entries.map((entry) => entry?.expiresAt ?? 0);
+    return { kind: 'entries', map: this.map.name, keys: [...keys], values, expiries, page: null };
+  }
+
+  async #nextPage(
+    rangeId: string,
+    range: ReadRange,
+    named: NamedRange | null,
+  ): Promise<FetchedEntries> {
+    const open = this.#ranges.get(rangeId) ?? this.#open(range, named);
+    this.#ranges.set(rangeId, open);
+    if (this.#isPast(this.#bytes.byScan)) throw this.#tooLarge();
+    const next = await open.pages.next();
+    const rows: Rows & { tokens?: string[] } = next.done ? emptyRows() : next.value;
+    let count = 0;
+    for (const key of rows.keys) {
+      this.#bytes.byScan += weigh(key, rows.values[count]);
+      if (this.#isPast(this.#bytes.byScan)) break;
+      count++;
+    }
+    const first = <Item>(items: Item[]): Item[] => items.slice(0, count);
+    const tokens = first(rows.tokens ?? []);
+    return {
+      ...{ kind: 'entries', map: this.map.name },
+      ...{ keys: first(rows.keys), values: first(rows.values), expiries: first(rows.expiries) },
+      page: { rangeId, tokens, isLast: next.done === true },
+    };
+  }
+
+  #open({ keys, limit }: ReadRange, named: NamedRange | null): OpenRange {
+    const span = named ? named.index.spanOf(named.tokens, keys.reverse) : spanOfKeys(keys);
+    const pages = named
+      ? readIndexed(this.#snapshot, span, limit ?? Number.POSITIVE_INFINITY)
+      : this.#snapshot.scan(keys);
+    return { span, index: named?.index, pages: pages[Symbol.asyncIterator]() };
+  }
+
+  #isPast(bytes: number): boolean {
+    return bytes > this.#services.limits.transactionBytes;
+  }
+
+  #tooLarge(): SojournError {
+    const { limits } = this.#services;
+    return tooLarge('What the transaction reads', 'transactionBytes', limits, TRANSACTION_WAY_OUT);
+  }
+}
+
+function weigh(key: string, value: Uint8Array | undefined): number {
+  return key.length + (value?.length ?? 0) + ROW_OVERHEAD;
+}

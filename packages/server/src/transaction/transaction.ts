@@ -1,0 +1,140 @@
+import { required } from '../base/invariant.js';
+import type { CheckedVisitor } from '../code/registry.js';
+import { GiveUp } from '../interpreter/budget.js';
+import type { KeyedValue } from '../model/calls.js';
+import type { Entry } from '../model/entry.js';
+import { ReadSet } from '../model/read-set.js';
+import type { Subject } from '../model/rule-arguments.js';
+import type { SpanRead } from '../model/spans.js';
+import type { TransactionWrite } from '../model/writes.js';
+import { entryOfWrite } from '../model/writes.js';
+import type { Policy, SignIn } from '../rules/sign-in.js';
+import type { Quota } from '../sandbox/quota.js';
+import type { Asking, Inquiry } from './inquiry.js';
+import type { Change, MapState } from './map-state.js';
+import type { ReadSource } from './staged-spans.js';
+import type { Workspace } from './workspace.js';
+import type { WriteBudget } from './write-budget.js';
+
+/** On whose behalf a transaction runs. */
+export interface Principal {
+  /** Shared with the other connections of its account. */
+  readonly quota: Quota;
+  /** Undefined if no rules bind it. */
+  readonly signIn: SignIn | undefined;
+  /** Of a signed-in user, for all their connections. */
+  readonly budget: WriteBudget | undefined;
+  /** Aborts when the result is no longer wanted. */
+  readonly signal: AbortSignal;
+}
+
+/** What is known of a transaction before it runs. */
+export interface Footprint {
+  readonly writes: boolean;
+  /** Of its one map. Null if it may touch any key. */
+  readonly keys: readonly string[] | null;
+  readonly visitors: readonly CheckedVisitor[];
+  /** For a write that creates an entry only if there is none: what it does where a hidden entry is. */
+  readonly ifHidden?: 'skip' | 'refuse' | undefined;
+}
+
+/** One atomic piece of work on some maps, through all of its runs: what it may see, and what it has read. */
+export class Transaction implements ReadSource {
+  readonly principal: Principal;
+  /** Each once. */
+  readonly maps: readonly MapState[];
+  readonly writes: boolean;
+  readonly keys: readonly string[] | null;
+  readonly visitors: readonly CheckedVisitor[];
+  readonly ifHidden: Footprint['ifHidden'];
+  /** For a signed-in user: one for each map, by the claims that the transaction was made with. */
+  readonly policies: readonly Policy[] | undefined;
+  /** Whether a read rule hides entries from it. */
+  readonly isFiltered: boolean;
+  /** Whether the interpreter cannot be relied on for the read rule, so that a round must ask beforehand. */
+  needsVerdicts = false;
+  #reads: Map<MapState, ReadSet> | undefined;
+  /** The read rule's verdicts that were asked for beforehand, by the identity of the entry. */
+  #verdicts: WeakMap<Entry, boolean> | undefined;
+
+  constructor(principal: Principal, maps: readonly MapState[], footprint: Footprint) {
+    const { signIn } = principal;
+    this.principal = principal;
+    this.maps = maps;
+    this.writes = footprint.writes;
+    this.keys = footprint.keys;
+    this.visitors = footprint.visitors;
+    this.ifHidden = footprint.ifHidden;
+    this.policies = signIn && maps.map(({ name }) => signIn.policyOf(name));
+    this.isFiltered = this.policies?.some(({ visibility }) => visibility !== undefined) ?? false;
+    for (const { visibility } of this.policies ?? [])
+      this.needsVerdicts ||= visibility?.rule?.rule.isInterpretable === false;
+  }
+
+  mapAt(position: number): MapState {
+    return required(this.maps[position], 'a run uses only the maps of its transaction');
+  }
+
+  policyOf(map: MapState): Policy | undefined {
+    return this.policies?.[this.maps.indexOf(map)];
+  }
+
+  /** A run on snapshots notes all that it reads. A run under the locks notes only what it lacked. */
+  readsOf(map: MapState): ReadSet {
+    this.#reads ??= new Map();
+    const reads = this.#reads.get(map) ?? new ReadSet();
+    this.#reads.set(map, reads);
+    return reads;
+  }
+
+  forgetReads(): void {
+    this.#reads = undefined;
+  }
+
+  keysIn(map: MapState): Iterable<string> {
+    return this.keys ?? this.#reads?.get(map)?.keys ?? [];
+  }
+
+  spansIn(map: MapState): Iterable<SpanRead> | undefined {
+    return this.#reads?.get(map)?.spans;
+  }
+
+  /** Asks the read rules about the keys that the transaction is known to need, which must be loaded. */
+  *judgeKeys(workspace: Workspace, inquiry: Inquiry): Asking<true> {
+    for (const map of this.maps) {
+      const rule = this.policyOf(map)?.visibility?.rule;
+      if (rule === undefined) continue;
+      const [entries, subjects]: [Entry[], KeyedValue[]] = [[], []];
+      for (const key of this.keysIn(map)) {
+        const entry = workspace.read(map, key);
+        if (entry === undefined || this.#verdicts?.has(entry)) continue;
+        entries.push(entry);
+        subjects.push({ key, value: entry.value });
+      }
+      const verdicts = yield* inquiry.ask<Subject, boolean>(rule, subjects, this.principal.quota);
+      this.#verdicts ??= new WeakMap();
+      for (const [at, entry] of entries.entries()) this.#verdicts.set(entry, verdicts[at] === true);
+    }
+    return true;
+  }
+
+  /** Undefined if it takes `judgeKeys` to tell. For an entry that has not been judged, only during a run. */
+  isVisible(map: MapState, key: string, entry: Entry): boolean | undefined {
+    const visibility = this.policyOf(map)?.visibility;
+    if (visibility?.rule === undefined) return visibility === undefined;
+    try {
+      return this.#verdicts?.get(entry) ?? visibility.rule.allows({ key, value: entry.value });
+    } catch (thrown) {
+      if (thrown instanceof GiveUp && thrown.reason === 'budget') throw thrown;
+      this.needsVerdicts = true;
+      return undefined;
+    }
+  }
+
+  changesOf(writes: readonly TransactionWrite[], now: number): Change[] {
+    if (!this.writes) return [];
+    return writes.map((write) => {
+      return { map: this.mapAt(write.map), key: write.key, after: entryOfWrite(write, now) };
+    });
+  }
+}
