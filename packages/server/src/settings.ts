@@ -1,5 +1,4 @@
 // Checks the options of a server, and fills in their defaults.
-
 import {
   checkSetting,
   either,
@@ -14,8 +13,7 @@ import {
   table,
   whole,
 } from '@sojourn/serializer/arguments';
-import type { Limits } from './base/limits.js';
-import { DEFAULT_LIMITS } from './base/limits.js';
+import { DEFAULT_LIMITS, type Limits } from './base/limits.js';
 import type { ServerOptions, Settings } from './base/options.js';
 import { isLoopback, refuseExposure } from './exposure.js';
 

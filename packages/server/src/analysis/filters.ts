@@ -1,6 +1,5 @@
 // Reads a read rule and the leading filters of a query as branches of tests. The planner turns the
 // branches into ranges of keys and indexes, and live queries turn them into guards.
-
 import type { Limits } from '../base/limits.js';
 import { stepsLeft } from '../interpreter/budget.js';
 import type { CompiledVisitor } from '../interpreter/compiled-code.js';
@@ -8,11 +7,9 @@ import { evaluateQuietly } from '../interpreter/run.js';
 import { bind } from '../interpreter/visitors.js';
 import type { Stage } from '../model/stages.js';
 import { comparisonsOf } from './comparisons.js';
-import type { Branch, Test } from './conditions.js';
-import { both, branchesOf } from './conditions.js';
+import { type Branch, both, branchesOf, type Test } from './conditions.js';
 import { readTerm } from './term-reader.js';
-import type { Term } from './terms.js';
-import { someTerm, UNKNOWN } from './terms.js';
+import { someTerm, type Term, UNKNOWN } from './terms.js';
 
 export const ANALYSIS_STEPS = 200_000;
 export const ANY_ENTRY: readonly Branch[] = [[]];

@@ -1,15 +1,12 @@
 // Turns a branch of tests into a guard: what an entry must show for the branch to concern it. Guards
 // can be looked up, so a write need not run the filter of every live query.
-
 import { giveUp, giveUpOnNullish, isCertainTypeError, spend } from '../interpreter/budget.js';
 import type { Primitive } from '../interpreter/tree.js';
 import { isObject, primitive, text } from '../interpreter/values.js';
-import type { Comparison } from './comparisons.js';
-import { comparisonsOf, membersOf } from './comparisons.js';
+import { type Comparison, comparisonsOf, membersOf } from './comparisons.js';
 import type { Branch, Test } from './conditions.js';
 import { TermEvaluator } from './term-evaluator.js';
-import type { Term } from './terms.js';
-import { coreOf, exactTextOf, isOperation, someTerm, UNKNOWN } from './terms.js';
+import { coreOf, exactTextOf, isOperation, someTerm, type Term, UNKNOWN } from './terms.js';
 
 /** What guards look at in an entry. Guards whose probes have the same `id` share one look. */
 export interface Probe {

@@ -1,6 +1,5 @@
 // Finds changes that can have no effect: to an updater's parameter, and to a capture that nothing reads.
 // Each comes from treating a copy as the original, so the call would succeed and the change be lost.
-
 import {
   childrenOf,
   nodesIn,
@@ -150,7 +149,7 @@ function endsInDeadStore(layout: Layout, uses: readonly Variable[]): boolean {
     return false;
   const own = new Set(nodesIn(store));
   const at = uses.indexOf(last);
-  // A store in a loop or a callback is read by its own next turn, unless each turn has its own variable.
+  // A store in a loop or a callback is read by its own next iteration, unless each iteration has its own variable.
   const repeatsOf = (use: Variable): number => layout.ancestorsOf(use).filter(repeats).length;
   if (!layout.isDropped(store) && repeatsOf(last) > repeatsOf(uses[0] as Variable)) return false;
   return uses.every(

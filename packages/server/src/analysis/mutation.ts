@@ -1,7 +1,7 @@
 // Finds slips such as `(u) => u.n++` and `(u) => u.items.map((item) => (item.done = true))`: one
 // expression that changes its argument, and whose value is no new version of that argument.
 import {
-  type Call,
+  type CallNode,
   childrenOf,
   type Expression,
   type FunctionNode,
@@ -34,11 +34,11 @@ function coreOf(node: TreeNode): TreeNode {
   return (isMethod && node.parts?.[0]) || node;
 }
 
-export function methodOf({ callee }: Call): string {
+export function methodOf({ callee }: CallNode): string {
   return (callee.kind === 'member' && stringIn(callee.key)) || '';
 }
 
-export function pathOf({ callee }: Call): string {
+export function pathOf({ callee }: CallNode): string {
   if (callee.kind === 'builtIn') return callee.path;
   return (callee.kind === 'unsupported' && callee.what) || '';
 }

@@ -1,5 +1,4 @@
 // Evaluates terms on an entry, by turning them back into a tree for the interpreter.
-
 import { giveUp, spend } from '../interpreter/budget.js';
 import { FUNCTIONS } from '../interpreter/built-ins/globals.js';
 import { GOES_ON } from '../interpreter/evaluate/expressions.js';
@@ -7,14 +6,14 @@ import { Frame } from '../interpreter/evaluate/frame.js';
 import { Lambda, linkFunction } from '../interpreter/evaluate/functions.js';
 import { findFieldUse, resolveFields } from '../interpreter/field-use.js';
 import { decodeToRead } from '../interpreter/stored-value.js';
-import type {
-  Expression,
-  FunctionNode,
-  Member,
-  UnaryOperator,
-  Variable,
+import {
+  type Expression,
+  type FunctionNode,
+  type Member,
+  nodesIn,
+  type UnaryOperator,
+  type Variable,
 } from '../interpreter/tree.js';
-import { nodesIn } from '../interpreter/tree.js';
 import { primitive } from '../interpreter/values.js';
 import type { Operation, Term } from './terms.js';
 

@@ -8,7 +8,7 @@ import { Lambda } from '../interpreter/evaluate/functions.js';
 import { linkPattern } from '../interpreter/evaluate/patterns.js';
 import { getProperty } from '../interpreter/properties.js';
 import {
-  type Call,
+  type CallNode,
   type Expression,
   type FunctionNode,
   type Member,
@@ -314,7 +314,7 @@ class TermReader {
     return this.#unknown([node], scope);
   }
 
-  #items(nodes: Call['args'], scope: Activation): Term[] {
+  #items(nodes: CallNode['args'], scope: Activation): Term[] {
     return nodes.map((node) =>
       node.kind === 'spread' ? this.#unknown([node], scope) : this.#read(node, scope),
     );
@@ -346,7 +346,7 @@ class TermReader {
     return after([link], this.#unknown([node], scope));
   }
 
-  #call(node: Call, scope: Activation): Term {
+  #call(node: CallNode, scope: Activation): Term {
     const { callee } = node;
     if (node.optional || node.args.some(({ kind }) => kind === 'spread'))
       return this.#unknown([node], scope);

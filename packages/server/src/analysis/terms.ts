@@ -4,7 +4,6 @@
 // A variable's term is shared by all of its uses, so a term may unfold to a tree that is
 // exponentially larger than its function. Every walk therefore pays the run's budget for each part
 // that it reaches, as the functions here do, and no term may be walked outside a run.
-
 import { spend, spendOnText } from '../interpreter/budget.js';
 import { encode } from '../interpreter/stored-value.js';
 import { checkData, isObject } from '../interpreter/values.js';

@@ -9,12 +9,12 @@ const IDLE_MS = 10_000;
 
 /** Validates code off the main thread. The thread lives only while there is use for it. */
 export class AnalysisThread {
-  readonly #turn = new Semaphore(1);
+  readonly #lock = new Semaphore(1);
   #worker: Worker | undefined;
   #idleTimer: NodeJS.Timeout | undefined;
 
   analyze(text: CodeText): Promise<Analysis> {
-    return this.#turn.hold(async () => {
+    return this.#lock.hold(async () => {
       clearTimeout(this.#idleTimer);
       // Without the program's own flags, some of which a thread refuses.
       this.#worker ??= new Worker(new URL('./analysis-worker.js', import.meta.url), {
@@ -35,7 +35,7 @@ export class AnalysisThread {
   }
 
   close(): Promise<void> {
-    return this.#turn.hold(async () => {
+    return this.#lock.hold(async () => {
       clearTimeout(this.#idleTimer);
       await this.#worker?.terminate();
       this.#worker = undefined;

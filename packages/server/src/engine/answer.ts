@@ -45,16 +45,16 @@ export function bytesOfAnswer({ payload, error }: Answer): number {
   return (result?.length ?? 0) + (error?.message.length ?? 0);
 }
 
-/** All that a call does. */
+/** All that a call does. A deferred call's answer is worked out when the calls before it are staged. */
 export interface Effect {
-  readonly answer: Answer;
   readonly changes: readonly Change[];
+  answer(): Answer;
 }
 
 export const NO_CHANGES: readonly Change[] = [];
 
 export function answerOnly(answer: Answer): Effect {
-  return { answer, changes: NO_CHANGES };
+  return { answer: () => answer, changes: NO_CHANGES };
 }
 
 export function effectOf(
@@ -67,5 +67,5 @@ export function effectOf(
     return answerOnly(failed(visitorError(outcome.failure, transaction.visitors), logs));
   const { result, writes } = outcome;
   const answer = succeeded(result ?? writes[0]?.value ?? null, logs);
-  return { answer, changes: transaction.changesOf(writes, now) };
+  return { answer: () => answer, changes: transaction.changesOf(writes, now) };
 }

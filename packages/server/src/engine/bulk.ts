@@ -1,5 +1,4 @@
 // Calls with no visitor that are too large for a shared round.
-
 import type { SojournError } from '@sojourn/serializer';
 import { CostMeter, nextChunkSize } from '../base/cost.js';
 import { tooLarge } from '../base/errors.js';
@@ -7,20 +6,17 @@ import { Pacer } from '../base/pacing.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { entriesOf } from '../store/entry-record.js';
 import { bytesOfWrite } from '../store/store.js';
-import type { IndexMove } from '../transaction/index-rows.js';
-import { countRows } from '../transaction/index-rows.js';
+import { countRows, type IndexMove } from '../transaction/index-rows.js';
 import type { MapWrite } from '../transaction/map-state.js';
 import { isPlan, loadEntries, planAlone, stageAlone, writesOf } from '../transaction/pipeline.js';
-import type { Answer } from './answer.js';
-import { failed, NOTHING, unknownOutcome } from './answer.js';
+import { type Answer, failed, NOTHING, unknownOutcome } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import type { Progress } from './delivery.js';
 import { answerWithValues, changesOfEntries, resultTooLarge } from './plain-effects.js';
 import type { PlainRequest } from './request.js';
-import type { Round } from './round.js';
-import { inPrivateRound, LONG_LEASE_MS } from './round.js';
-import { onlySnapshot, snapshotsOf } from './snapshots.js';
+import { inLockedRound, LONG_LEASE_MS, type Round } from './round.js';
+import { freshSnapshots, onlySnapshot } from './snapshots.js';
 
 /** Until it is known what an entry costs. */
 const FIRST_CHUNK = 16;
@@ -32,7 +28,7 @@ export async function getMany(
   keys: readonly string[],
 ): Promise<void> {
   const { limits, runner } = context;
-  const snapshot = onlySnapshot(await snapshotsOf(context, call.maps, { now: Date.now() }));
+  const snapshot = onlySnapshot(await freshSnapshots(context, call.mapNames, { now: Date.now() }));
   const { visibility } = call.transaction.policyOf(call.map) ?? {};
   const entries = await visiblePart(runner, snapshot, visibility, call.caller)
     .get(keys, limits.transactionBytes + 1)
@@ -158,5 +154,5 @@ function inParts(
     caller.signal.throwIfAborted();
     round.answer(call, round.replayOf(call) ?? (await work(round, commitPart)));
   };
-  return context.locks.hold(maps, () => inPrivateRound(context, maps, run));
+  return inLockedRound(context, maps, run);
 }

@@ -6,7 +6,6 @@
 //               │     └─ detach ─▶ detached ─┴────────────┼───────────────┤
 //               │                                         ▼               │
 //               └──────────────── finish ──────────────▶ done ◀───────────┘
-
 import type { SojournError } from '@sojourn/serializer';
 import { BrokenInvariant } from '../base/invariant.js';
 import type { SandboxReason } from '../base/monitor.js';
@@ -19,8 +18,7 @@ import { Transaction } from '../transaction/transaction.js';
 import type { Answer } from './answer.js';
 import type { Caller } from './caller.js';
 import { Delivery } from './delivery.js';
-import type { EngineRequest } from './request.js';
-import { footprintOf } from './request.js';
+import { type EngineRequest, footprintOf } from './request.js';
 /**
  * - `queued`: waits to be selected. It has had no effect, and may run any number of times.
  * - `running`: is in a round with other calls.
@@ -96,6 +94,10 @@ export class Call implements ReadSource {
 
   get state(): CallState {
     return this.#state;
+  }
+
+  get mapNames(): string[] {
+    return this.maps.map(({ name }) => name);
   }
 
   /** Where the call runs next. Only a `shared round` has other calls in it. */

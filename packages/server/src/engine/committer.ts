@@ -1,8 +1,7 @@
 import type { SojournError } from '@sojourn/serializer';
 import { expected } from '../base/errors.js';
 import { required } from '../base/invariant.js';
-import type { Steps } from '../base/pacing.js';
-import { atOnce, paced } from '../base/pacing.js';
+import { atOnce, paced, type Steps } from '../base/pacing.js';
 import type { IndexChanges } from '../store/store.js';
 import type { MapState } from '../transaction/map-state.js';
 import type { Services } from '../transaction/services.js';
@@ -57,7 +56,7 @@ export class Committer {
     this.#sharedCommit = this.#store(batch, true).then((outcome) => {
       this.#sharedCommit = undefined;
       if (outcome !== true) this.discardShared();
-      this.#conclude(batch, outcome);
+      this.#finish(batch, outcome);
       this.flush();
     });
   }
@@ -76,7 +75,7 @@ export class Committer {
   async commitOwn(batch: Batch): Promise<void> {
     if (batch.isEmpty) return;
     const outcome = await this.#store(batch);
-    this.#conclude(batch, outcome);
+    this.#finish(batch, outcome);
     // The batch's own calls have been told of an error.
     if (outcome !== true) throw outcome && batch.calls.length === 0 ? outcome : STALE;
   }
@@ -120,7 +119,7 @@ export class Committer {
     }
   }
 
-  #conclude(batch: Batch, outcome: boolean | SojournError): void {
+  #finish(batch: Batch, outcome: boolean | SojournError): void {
     const { calls, answers, parts } = batch;
     for (const { map } of parts) {
       map.committing = undefined;

@@ -1,4 +1,5 @@
 import type { MapLimit } from '../transaction/map-limit.js';
+import type { MapState } from '../transaction/map-state.js';
 import type { Services } from '../transaction/services.js';
 import type { Committer } from './committer.js';
 import type { MapLocks } from './locks.js';
@@ -8,6 +9,7 @@ export interface EngineContext extends Services {
   readonly committer: Committer;
   readonly locks: MapLocks;
   readonly mapLimit: MapLimit;
-  /** Fails the calls that wait for its build, and has the rest of its rows removed. */
+  mapNamed(name: string): MapState;
+  /** Fails the calls that wait for the index's build, and has the rest of its rows removed. */
   noteDroppedIndex(map: string, name: string): void;
 }

@@ -1,7 +1,6 @@
 // What it takes to apply a write once, and to tell the truth about it, through resends and failed commits.
 import type { SojournError } from '@sojourn/serializer';
-import type { Answer } from './answer.js';
-import { failed, unknownOutcome } from './answer.js';
+import { type Answer, failed, unknownOutcome } from './answer.js';
 
 /** Where a write of several commits goes on: at this entry of a `setMany`, or key of a `clear`. */
 export type Progress = number | string;

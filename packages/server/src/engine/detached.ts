@@ -1,17 +1,17 @@
 // The calls that are carried out by themselves.
-
 import { clear, getMany, setMany } from './bulk.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { execute } from './execute.js';
 import { createIndex, dropIndex } from './index-calls.js';
 import { runIsolated } from './isolated-call.js';
-import { inPrivateRound } from './round.js';
-import { onlySnapshot, snapshotsOf } from './snapshots.js';
+import { inLockedRound } from './round.js';
+import { freshSnapshots, onlySnapshot } from './snapshots.js';
 
 /** Leaves the call done, or else detached or queued, to be selected again. */
 export async function runDetached(context: EngineContext, call: Call): Promise<void> {
   const { request, maps } = call;
+  if (maps.length > 1) await context.store.checkGroup(call.mapNames);
   if (call.route === 'own process') return runIsolated(context, call);
   switch (request.kind) {
     case 'clear':
@@ -26,14 +26,14 @@ export async function runDetached(context: EngineContext, call: Call): Promise<v
       return dropIndex(context, call, request.name);
     case 'snapshot': {
       const { followedRange } = request;
-      const snapshots = await snapshotsOf(context, maps, { now: Date.now(), followedRange });
+      const snapshots = await freshSnapshots(context, call.mapNames, {
+        now: Date.now(),
+        followedRange,
+      });
       call.finishQuietly();
       return request.deliver(onlySnapshot(snapshots));
     }
     default:
-      if (maps.length > 1) await context.store.checkGroup(maps.map(({ name }) => name));
-      await context.locks.hold(maps, () =>
-        inPrivateRound(context, maps, (round) => execute(round, [call])),
-      );
+      await inLockedRound(context, maps, (round) => execute(round, [call]));
   }
 }

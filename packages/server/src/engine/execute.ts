@@ -2,24 +2,20 @@
 //
 //   1. interpreted                 `Pass.#interpret`: its writes are staged at once
 //   2. interpreted, to discover    the same, but it lacked keys; the next round loads them
-//   3. in the shared process       `DeferredCalls.finish`; this too may only discover keys
+//   3. in the shared process       `RoundWriter.finish`; this too may only discover keys
 //   4. in a process of its own     `runIsolated`: on snapshots, validated against the log
-//   5. the same, with the locks    `runIsolated`, after a conflict
-
+//   5. the same, with the locks    `rerun`, after a conflict
 import { costOfSteps, ROUND_COST } from '../base/cost.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { GiveUp, stepsSpent } from '../interpreter/budget.js';
 import { interpretCall } from '../interpreter/calls.js';
 import type { VisitorCall } from '../model/calls.js';
 import { Ambient, newSeed } from '../semantics/ambient.js';
-import type { Check } from '../transaction/inquiry.js';
-import { checkAtOnce, checkTogether } from '../transaction/inquiry.js';
+import { type Check, checkAtOnce, checkTogether } from '../transaction/inquiry.js';
 import { StagedReader } from '../transaction/staged-reader.js';
-import type { Answer, Effect } from './answer.js';
-import { answerOnly, effectOf } from './answer.js';
+import { type Answer, answerOnly, type Effect, effectOf } from './answer.js';
 import type { Call } from './call.js';
 import type { Caller } from './caller.js';
-import { DeferredCalls } from './deferred-calls.js';
 import {
   conditionalEffect,
   isBlind,
@@ -27,10 +23,9 @@ import {
   plainAnswer,
   plainChanges,
 } from './plain-effects.js';
-import type { PlainRequest } from './request.js';
-import { hasVisitor } from './request.js';
+import { hasVisitor, type PlainRequest } from './request.js';
 import type { Round } from './round.js';
-import { stageAtOnce } from './staging.js';
+import { RoundWriter } from './round-writer.js';
 
 const ROUND_BYTES = 8 * 1024 * 1024;
 
@@ -59,10 +54,10 @@ export async function execute(
   );
   if (checks.length > 0) await checkTogether(runner, checks, round.isExclusive);
 
-  const pass = new Pass(round);
-  pass.run(calls);
-  await pass.deferred?.finish();
-  return { usedSandbox: pass.deferred?.needsSandbox ?? false };
+  const writer = new RoundWriter(round);
+  new Pass(round, writer).run(calls);
+  if (writer.pending !== undefined) await writer.finish();
+  return { usedSandbox: writer.needsSandbox };
 }
 
 function readsEntries(round: Round, call: Call): boolean {
@@ -71,16 +66,16 @@ function readsEntries(round: Round, call: Call): boolean {
 
 /** One synchronous pass over a round's calls. Each method returns whether the later calls may go on. */
 class Pass {
-  /** The calls from the first one that has to wait for something. */
-  deferred: DeferredCalls | undefined;
   readonly #round: Round;
+  readonly #writer: RoundWriter;
   /** After a discovery run nothing is staged, and the later transactions run only to name their keys too. */
   #isDiscovering = false;
   /** The remaining calls of these callers wait for the next round. */
   #heldUp: Set<Caller> | undefined;
 
-  constructor(round: Round) {
+  constructor(round: Round, writer: RoundWriter) {
     this.#round = round;
+    this.#writer = writer;
   }
 
   run(calls: readonly Call[]): void {
@@ -113,7 +108,7 @@ class Pass {
 
     if (transaction.isFiltered && keys !== null && !isBlind(request)) {
       // The read rule must see what a pending call has made of the entry.
-      if (keys.some((key) => this.deferred?.writes.entryOf(map, key) !== undefined)) {
+      if (keys.some((key) => this.#writer.pending?.entryOf(map, key) !== undefined)) {
         call.noteHoldUp();
         return this.#holdUp(call);
       }
@@ -133,7 +128,7 @@ class Pass {
     const { runner, limits, monitor } = round.context;
     const { transaction, escalation } = call;
     const readers = call.maps.map(
-      (map) => new StagedReader(round, transaction, map, this.deferred?.writes),
+      (map) => new StagedReader(round, transaction, map, this.#writer.pending),
     );
     const ambient = new Ambient(round.now, newSeed(), limits.consoleBytes);
     const outcome = runner.interpret(ambient, () => interpretCall(request, readers));
@@ -150,8 +145,7 @@ class Pass {
       return this.#stage(call, effectOf(transaction, outcome, ambient.takeLines(), round.now));
     }
     // The next round is quicker, unless the sandbox is on its way anyway and can take this call along.
-    const canGoAlong =
-      waitsFor === 'entry' && this.deferred?.needsSandbox && !transaction.isFiltered;
+    const canGoAlong = waitsFor === 'entry' && this.#writer.needsSandbox && !transaction.isFiltered;
     if (waitsFor !== undefined && !canGoAlong) return false;
     call.leaveInterpreter(
       waitsFor === undefined && outcome instanceof GiveUp ? outcome.reason : 'order',
@@ -170,7 +164,7 @@ class Pass {
     // The calls of an exchange share its entries.
     if (transaction.isFiltered && keys?.some(isHidden)) escalation.isolate('reads');
     if (escalation.tier === 'own') return false;
-    this.#defer().addVisiting(call, request);
+    this.#writer.addForSandbox(call, request);
     return true;
   }
 
@@ -179,7 +173,7 @@ class Pass {
     const { transaction, map } = call;
     if (request.kind === 'size' && round.hasDueEntries(map)) return this.#holdUp(call);
     if (isConditional(request)) {
-      const pending = this.deferred?.writes;
+      const pending = this.#writer.pending;
       if (pending?.entryOf(map, request.key) === 'unknown') return false;
       const before = new StagedReader(round, transaction, map, pending).entry(request.key);
       return this.#stage(call, conditionalEffect(request, map, before ?? undefined, round.now));
@@ -187,14 +181,11 @@ class Pass {
     const changes = plainChanges(request, map, round.now);
     const answer = (): Answer =>
       plainAnswer(request, new StagedReader(round, transaction, map), round);
-    if (this.deferred === undefined) return this.#stage(call, { answer: answer(), changes });
-    this.deferred.addKnown(call, changes, answer);
-    return true;
+    return this.#stage(call, { answer, changes });
   }
 
-  #stage(call: Call, { answer, changes }: Effect): true {
-    if (this.deferred !== undefined || !stageAtOnce(this.#round, call, answer, changes))
-      this.#defer().addKnown(call, changes, () => answer);
+  #stage(call: Call, effect: Effect): true {
+    this.#writer.add(call, effect);
     return true;
   }
 
@@ -202,10 +193,5 @@ class Pass {
     this.#heldUp ??= new Set();
     this.#heldUp.add(caller);
     return true;
-  }
-
-  #defer(): DeferredCalls {
-    this.deferred ??= new DeferredCalls(this.#round);
-    return this.deferred;
   }
 }

@@ -1,7 +1,7 @@
 // Builds and drops indexes in steps. Each step is a commit that also records how far it came, so any
 // server can go on from there.
-
 import { setMaxListeners } from 'node:events';
+import { setTimeout as pause } from 'node:timers/promises';
 import { type ErrorCode, SojournError } from '@sojourn/serializer';
 import { expected } from '../base/errors.js';
 import { nextTurn } from '../base/pacing.js';
@@ -23,16 +23,14 @@ export interface BuildWatcher {
 
 export class IndexBuilder {
   readonly #context: EngineContext;
-  readonly #mapNamed: (name: string) => MapState;
   readonly #runs = new Map<string, Promise<void>>();
   /** Maps that were asked for after their last step began. */
   readonly #wanted = new Set<string>();
   readonly #listeners = new Map<string, Set<BuildListener>>();
   readonly #closing = new AbortController();
 
-  constructor(context: EngineContext, mapNamed: (name: string) => MapState) {
+  constructor(context: EngineContext) {
     this.#context = context;
-    this.#mapNamed = mapNamed;
     setMaxListeners(0, this.#closing.signal);
   }
 
@@ -108,7 +106,7 @@ export class IndexBuilder {
     // The pause lets the map's waiting calls be selected, which happens only while the map is free.
     for (await nextTurn(); this.#wanted.delete(name) && !signal.aborted; await nextTurn()) {
       try {
-        const catalog = await this.#step(this.#mapNamed(name));
+        const catalog = await this.#step(this.#context.mapNamed(name));
         if (catalog.all.some(hasWork)) this.#wanted.add(name);
         this.#tell(name, catalog);
       } catch (thrown) {
@@ -116,7 +114,7 @@ export class IndexBuilder {
         if (!PASSING.includes(error.code)) this.#tell(name, error);
         else {
           this.#wanted.add(name);
-          if (thrown !== STALE) await pause(RETRY_MS, signal);
+          if (thrown !== STALE) await pause(RETRY_MS, undefined, { signal }).catch(() => {});
         }
       }
     }
@@ -125,7 +123,7 @@ export class IndexBuilder {
 
   #tell(map: string, state: Catalog | SojournError): void {
     for (const listener of this.#listeners.get(map) ?? [])
-      listener(state, this.#mapNamed(map).size);
+      listener(state, this.#context.mapNamed(map).size);
   }
 
   /** Resolves to the catalog after the step. */
@@ -144,18 +142,6 @@ export class IndexBuilder {
       return context.catalogs.load(map.head.catalog);
     });
   }
-}
-
-function pause(ms: number, signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) => {
-    const end = (): void => {
-      clearTimeout(timer);
-      signal.removeEventListener('abort', end);
-      resolve();
-    };
-    const timer = setTimeout(end, signal.aborted ? 0 : ms);
-    signal.addEventListener('abort', end);
-  });
 }
 
 /** An index that this server may not run is left to another server. */

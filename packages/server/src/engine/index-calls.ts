@@ -14,7 +14,7 @@ import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { dropSome, stageRecord } from './index-steps.js';
 import type { CreateIndexRequest } from './request.js';
-import { inPrivateRound } from './round.js';
+import { inLockedRound, inPrivateRound } from './round.js';
 
 /** An id is one byte of a row. */
 export const MAX_ID = 254;
@@ -96,25 +96,23 @@ export async function createIndex(
 ): Promise<void> {
   const { map } = call;
   const { wanted } = request;
-  await context.locks.hold(call.maps, () =>
-    inPrivateRound(context, call.maps, async (round) => {
-      await round.open([], 0);
-      call.caller.signal.throwIfAborted();
-      const catalog = round.catalogOf(map);
-      const existing = catalog.find(wanted.name);
-      const refusal = existing
-        ? differenceOf(existing, wanted)
-        : (request.refusal ?? context.mapLimit.occupy(new Set([map.name])));
-      if (refusal !== undefined) throw refusal;
-      if (existing !== undefined) return;
-      const id = freeId(catalog, context.limits);
-      stageRecord(round, map, id, {
-        ...wanted.record,
-        id,
-        state: map.size === 0 ? 'ready' : 'building',
-      });
-    }),
-  );
+  await inLockedRound(context, call.maps, async (round) => {
+    await round.open([], 0);
+    call.caller.signal.throwIfAborted();
+    const catalog = round.catalogOf(map);
+    const existing = catalog.find(wanted.name);
+    const refusal = existing
+      ? differenceOf(existing, wanted)
+      : (request.refusal ?? context.mapLimit.occupy(new Set([map.name])));
+    if (refusal !== undefined) throw refusal;
+    if (existing !== undefined) return;
+    const id = freeId(catalog, context.limits);
+    stageRecord(round, map, id, {
+      ...wanted.record,
+      id,
+      state: map.size === 0 ? 'ready' : 'building',
+    });
+  });
   call.finishQuietly();
   request.deliver(undefined);
 }

@@ -2,13 +2,13 @@
 // server that starts does this, or two with different libraries would undo each other's work for ever.
 import type { Index } from '../indexes/catalog.js';
 import { encodeCatalog, type IndexRecord, UNBUILT, VERSION } from '../indexes/catalog-record.js';
-import { readRows, tokenOfRow } from '../indexes/scan.js';
-import { isHidden, Kind, PAST } from '../model/token.js';
+import { indexKeyOfRow, readRows } from '../indexes/scan.js';
+import { isHidden, Kind, PAST } from '../model/index-key.js';
 import type { MapState } from '../transaction/map-state.js';
 import { STALE } from '../transaction/workspace.js';
 import type { EngineContext } from './context.js';
 import { lowestFreeId, MAX_ID } from './index-calls.js';
-import { inPrivateRound, type Round } from './round.js';
+import { inLockedRound, type Round } from './round.js';
 
 export function mayBeStale({ libraries, rowFormat, state }: IndexRecord): boolean {
   return state !== 'dropping' && (libraries !== null || rowFormat < VERSION);
@@ -17,9 +17,7 @@ export function mayBeStale({ libraries, rowFormat, state }: IndexRecord): boolea
 /** Replaces each index whose rows would come out otherwise by an empty one, for the builder to fill. */
 export async function renewIndexes(context: EngineContext, map: MapState): Promise<void> {
   try {
-    await context.locks.hold(map.alone, () =>
-      inPrivateRound(context, map.alone, (round) => replaceStale(round, map)),
-    );
+    await inLockedRound(context, map.alone, (round) => replaceStale(round, map));
   } catch (thrown) {
     if (thrown !== STALE) throw thrown;
     await renewIndexes(context, map);
@@ -60,8 +58,9 @@ async function mayLackBytes(round: Round, map: MapState, index: Index): Promise<
   try {
     const span = index.spanOf({ gte: Kind.Array, lt: PAST });
     for await (const rows of readRows(snapshot, span, Number.POSITIVE_INFINITY)) {
-      const tokens = rows.map(tokenOfRow);
-      if (tokens.some((token) => isHidden(token) && token.includes(Kind.Other))) return true;
+      const indexKeys = rows.map(indexKeyOfRow);
+      if (indexKeys.some((indexKey) => isHidden(indexKey) && indexKey.includes(Kind.Other)))
+        return true;
     }
     return false;
   } finally {

@@ -1,21 +1,19 @@
 // One step of an index's build or drop. A step is one commit, which also records how far it came.
-
 import { type ErrorCode, SojournError } from '@sojourn/serializer';
 import { CostMeter, nextChunkSize, ROUND_COST } from '../base/cost.js';
 import { required } from '../base/invariant.js';
 import { paced } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
-import type { IndexRecord } from '../indexes/catalog-record.js';
-import { encodeCatalog } from '../indexes/catalog-record.js';
-import { requireTokens } from '../indexes/tokens.js';
+import { encodeCatalog, type IndexRecord } from '../indexes/catalog-record.js';
+import { requireIndexKeys } from '../indexes/entry-keys.js';
+import { BYTES, PAST } from '../model/index-key.js';
 import { rangeAfter } from '../model/key-range.js';
-import { BYTES, PAST } from '../model/token.js';
 import { entriesOf } from '../store/entry-record.js';
-import type { IndexMove } from '../transaction/index-rows.js';
 import {
   countRows,
   duplicateError,
   findClash,
+  type IndexMove,
   loadHolders,
   stageIndexMoves,
 } from '../transaction/index-rows.js';
@@ -60,7 +58,7 @@ export async function buildSome(round: Round, map: MapState, index: Index): Prom
     const { moves, isLast } = await nextMoves(round, map, index);
     // Rows of format 1 left bytes out, so entries from that time may have the same bytes.
     const unexcused = ({ gained, ...move }: IndexMove): IndexMove => {
-      return { ...move, gained: gained.filter((token) => !token.includes(BYTES)) };
+      return { ...move, gained: gained.filter((indexKey) => !indexKey.includes(BYTES)) };
     };
     if (index.unique)
       await refuseDuplicates(round, record.isRestored ? moves.map(unexcused) : moves);
@@ -105,10 +103,10 @@ async function nextMoves(
           performance.now(),
           meter.cost,
         ];
-        const found = await requireTokens(round.context.runner, index, entries);
+        const found = await requireIndexKeys(round.context.runner, index, entries);
         functionMs += performance.now() - startedAt;
         for (const [at, { key, value }] of entries.entries()) {
-          const gained = required(found[at], 'each entry has its tokens');
+          const gained = required(found[at], 'each entry has its index keys');
           if (gained.fault && !isRestored) throw gained.fault();
           const move = { map, index, key, lost: [], gained };
           moves.push(move);

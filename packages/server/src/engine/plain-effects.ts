@@ -1,16 +1,21 @@
 // What a call with no visitor answers, and asks to write.
-
 import type { SojournError } from '@sojourn/serializer';
 import { encodeValue } from '@sojourn/serializer/internal';
 import { tooLarge } from '../base/errors.js';
 import { unreachable } from '../base/invariant.js';
 import type { Limits } from '../base/limits.js';
-import type { Entry, KeyedEntry } from '../model/entry.js';
-import { isDue, timeLeft, timeOfExpiry } from '../model/entry.js';
+import { type Entry, isDue, type KeyedEntry, timeLeft, timeOfExpiry } from '../model/entry.js';
 import type { Change, MapState } from '../transaction/map-state.js';
 import type { StagedReader } from '../transaction/staged-reader.js';
-import type { Effect } from './answer.js';
-import { type Answer, answerOnly, failed, NO_CHANGES, NOTHING, succeeded } from './answer.js';
+import {
+  type Answer,
+  answerOnly,
+  type Effect,
+  failed,
+  NO_CHANGES,
+  NOTHING,
+  succeeded,
+} from './answer.js';
 import type {
   ConditionalWrite,
   EngineRequest,
@@ -71,7 +76,10 @@ export function conditionalEffect(
   now: number,
 ): Effect {
   const write = (answer: Answer, value: Uint8Array, expiresAt: number): Effect => {
-    return { answer, changes: [{ map, key: request.key, after: { value, expiresAt } }] };
+    return {
+      answer: () => answer,
+      changes: [{ map, key: request.key, after: { value, expiresAt } }],
+    };
   };
   switch (request.kind) {
     case 'setIfAbsent':

@@ -1,16 +1,14 @@
 // The outcomes of writes, as a store keeps them: a frame of the version, then id, payload and error
 // for each write.
-
 import { SojournError } from '@sojourn/serializer';
 import {
-  compareKeys,
   decodeFrame,
   encodeFrame,
   type Payload,
   type WireError,
 } from '@sojourn/serializer/protocol';
 import { required } from '../base/invariant.js';
-import type { Receipts, Store } from '../store/store.js';
+import type { Receipts } from '../store/store.js';
 import { type Answer, failed, unknownOutcome } from './answer.js';
 import type { Call } from './call.js';
 import type { Caller } from './caller.js';
@@ -78,35 +76,4 @@ export function* unpackReceipts(pack: Uint8Array): Generator<[id: number, answer
 export function interimAnswer(progress: Progress): Answer {
   const payload = typeof progress === 'number' ? progress : [progress];
   return { ...failed(unknownOutcome('It stopped between two of its commits.')), payload };
-}
-
-function progressIn({ payload, error }: Answer): Progress | undefined {
-  if (error === null || payload === null) return undefined;
-  return typeof payload === 'number' ? payload : (payload as string[])[0];
-}
-
-function isFurther(progress: Progress, than: Progress | undefined): boolean {
-  if (than === undefined) return true;
-  return typeof than === 'string' ? compareKeys(progress as string, than) > 0 : +progress > than;
-}
-
-/** The stored answers of some calls that one client made on one map. Also notes their progress. */
-export async function findReceipts(
-  store: Store,
-  calls: readonly Call[],
-): Promise<Map<Call, Answer>> {
-  const { map, caller } = required(calls[0], 'a group has a call');
-  const byId = new Map(calls.map((call) => [call.id, call]));
-  const found = new Map<Call, Answer>();
-  const fromId = calls.reduce((least, { id }) => Math.min(least, id), Number.POSITIVE_INFINITY);
-  for await (const packs of store.receipts(map.name, caller.client, fromId)) {
-    for (const [id, answer] of packs.flatMap((pack) => [...unpackReceipts(pack)])) {
-      const call = byId.get(id);
-      if (call === undefined) continue;
-      const progress = progressIn(answer);
-      if (progress === undefined) found.set(call, answer);
-      else if (isFurther(progress, call.delivery.progress)) call.delivery.progress = progress;
-    }
-  }
-  return found;
 }

@@ -1,5 +1,4 @@
 // What a caller can ask of the engine.
-
 import type { SojournError } from '@sojourn/serializer';
 import { unreachable } from '../base/invariant.js';
 import type { CheckedVisitor } from '../code/registry.js';

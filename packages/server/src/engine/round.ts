@@ -1,16 +1,13 @@
 import { required } from '../base/invariant.js';
-import type { MapRead, Snapshot } from '../store/store.js';
-import { samePosition } from '../store/store.js';
+import { type MapRead, type Snapshot, samePosition } from '../store/store.js';
 import type { MapState } from '../transaction/map-state.js';
 import { deleteDue, loadEntries } from '../transaction/pipeline.js';
-import type { ReadSource } from '../transaction/staged-spans.js';
-import { spansOf } from '../transaction/staged-spans.js';
+import { type ReadSource, spansOf } from '../transaction/staged-spans.js';
 import { STALE, Workspace } from '../transaction/workspace.js';
 import type { Answer } from './answer.js';
 import { Batch } from './batch.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
-import type { Replays } from './replays.js';
 import { replaysOf } from './replays.js';
 
 const EXPIRY_PAGE = 1000;
@@ -26,7 +23,7 @@ export const LONG_LEASE_MS = 10_000;
 export class Round extends Workspace {
   readonly context: EngineContext;
   #ownBatch: Batch | undefined;
-  #replays: Replays | undefined;
+  #replays: Map<Call, Answer> | undefined;
 
   constructor(
     context: EngineContext,
@@ -189,4 +186,13 @@ export async function inPrivateRound<Result>(
   } finally {
     round.close();
   }
+}
+
+/** The same, with the locks taken for it. */
+export function inLockedRound<Result>(
+  context: EngineContext,
+  maps: readonly MapState[],
+  work: (round: Round) => Promise<Result>,
+): Promise<Result> {
+  return context.locks.hold(maps, () => inPrivateRound(context, maps, work));
 }

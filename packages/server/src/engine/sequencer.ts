@@ -2,7 +2,7 @@ import { SojournError } from '@sojourn/serializer';
 import { ABANDONED, expected } from '../base/errors.js';
 import { isDue } from '../model/entry.js';
 import { MapLimit } from '../transaction/map-limit.js';
-import type { MapState } from '../transaction/map-state.js';
+import { MapState } from '../transaction/map-state.js';
 import type { Services } from '../transaction/services.js';
 import { STALE } from '../transaction/workspace.js';
 import type { Batch } from './batch.js';
@@ -34,7 +34,7 @@ export class Sequencer {
   readonly context: EngineContext;
   readonly #wake = (): void => this.#schedule();
   readonly #selector = new Selector(this.#wake);
-  readonly #onIdle: (map: MapState) => void;
+  readonly #maps = new Map<string, MapState>();
   readonly #tasks = new Set<Promise<void>>();
   /** Starts low, as the values may be large, and follows the largest that was seen lately. */
   #roundKeys = 32;
@@ -42,16 +42,11 @@ export class Sequencer {
   #failureLoggedAt = Number.NEGATIVE_INFINITY;
   #closed = false;
 
-  /** `onIdle` is called for a map that has nothing left to do. */
-  constructor(
-    services: Services,
-    onIdle: (map: MapState) => void,
-    noteDroppedIndex: (map: string, name: string) => void,
-  ) {
-    this.#onIdle = onIdle;
+  constructor(services: Services, noteDroppedIndex: EngineContext['noteDroppedIndex']) {
     this.context = {
       ...services,
       noteDroppedIndex,
+      mapNamed: (name) => this.#mapNamed(name),
       mapLimit: new MapLimit(services.limits),
       locks: new MapLocks((maps) => this.#revisit(maps)),
       committer: new Committer(services, {
@@ -67,8 +62,8 @@ export class Sequencer {
     this.#schedule();
   }
 
-  isIdle(map: MapState): boolean {
-    return map.isIdle && this.#selector.callsOf(map).length === 0;
+  dropIdleMaps(): void {
+    for (const map of this.#maps.values()) this.#dropIfIdle(map);
   }
 
   expectExpiry(map: MapState, at: number): void {
@@ -83,7 +78,8 @@ export class Sequencer {
   }
 
   /** The callers must be closed first. */
-  async close(maps: readonly MapState[]): Promise<void> {
+  async close(): Promise<void> {
+    const maps = [...this.#maps.values()];
     this.#closed = true;
     while (this.#tasks.size > 0) await Promise.all(this.#tasks);
     await this.context.committer.settle(maps);
@@ -95,10 +91,26 @@ export class Sequencer {
     }
   }
 
+  #mapNamed(name: string): MapState {
+    const known = this.#maps.get(name);
+    if (known !== undefined) return known;
+    const map = new MapState(name);
+    this.#maps.set(name, map);
+    return map;
+  }
+
+  #dropIfIdle(map: MapState): void {
+    const isIdle = map.isIdle && this.#selector.callsOf(map).length === 0;
+    // A stale `MapState` must not delete a newer one of the same name.
+    if (isIdle && this.#maps.get(map.name) === map) this.#maps.delete(map.name);
+  }
+
   #revisit(maps: readonly MapState[]): void {
     for (const map of maps) {
       if (map.mustExpire || this.#selector.hasQueuedCalls(map)) this.#selector.add(map);
-      else if (this.isIdle(map)) this.#onIdle(map);
+      // A map that has been written is kept until a sweep, since it is likely to be used again.
+      else if (this.#selector.callsOf(map).length === 0 && map.head.revision === 0)
+        this.#dropIfIdle(map);
     }
     this.#schedule();
   }
@@ -186,8 +198,7 @@ export class Sequencer {
   /** Ends the calls whose maps cannot commit together. */
   async #areInOneGroup(calls: readonly Call[]): Promise<boolean> {
     const checks = calls.map(async (call) => {
-      if (call.maps.length > 1)
-        await this.context.store.checkGroup(call.maps.map(({ name }) => name));
+      if (call.maps.length > 1) await this.context.store.checkGroup(call.mapNames);
     });
     for (const [index, check] of (await Promise.allSettled(checks)).entries()) {
       if (check.status === 'fulfilled') continue;

@@ -1,18 +1,14 @@
 // The visitors of a round that need the sandbox, as one exchange with the shared process.
-
 import { required } from '../base/invariant.js';
 import type { CheckedVisitor } from '../code/registry.js';
-import type { CallReport, CallsJob } from '../model/call-jobs.js';
-import { sandboxCallOf } from '../model/call-jobs.js';
-import type { VisitorCall } from '../model/calls.js';
+import { type CallReport, type CallsJob, sandboxCallOf } from '../model/call-jobs.js';
+import { unpackOutcome, type VisitorCall } from '../model/calls.js';
 import type { Entry } from '../model/entry.js';
-import { unpackWrites } from '../model/writes.js';
 import type { Attempt, Job } from '../runner/job.js';
 import type { ProcessQueue } from '../sandbox/process-queue.js';
 import { newSeed } from '../semantics/ambient.js';
 import type { Change, MapState } from '../transaction/map-state.js';
-import type { Answer } from './answer.js';
-import { effectOf } from './answer.js';
+import { type Effect, effectOf } from './answer.js';
 import type { Call } from './call.js';
 import type { Round } from './round.js';
 
@@ -44,15 +40,10 @@ export class SharedCallsJob implements Job<Call> {
   }
 
   /** Undefined if the call has to run again. */
-  effectOf(call: Call): { changes: readonly Change[]; answer(): Answer } | undefined {
+  effectOf(call: Call): Effect | undefined {
     const { outcome, logs = null } = this.#reports.get(call) ?? {};
     if (outcome === undefined || outcome.kind === 'discovered') return undefined;
-    const unpacked =
-      outcome.kind === 'done'
-        ? { ...outcome, writes: outcome.writes.flatMap(unpackWrites) }
-        : outcome;
-    const { answer, changes } = effectOf(call.transaction, unpacked, logs, this.#round.now);
-    return { changes, answer: () => answer };
+    return effectOf(call.transaction, unpackOutcome(outcome), logs, this.#round.now);
   }
 
   /** The call's run in this job is the one that counts. */

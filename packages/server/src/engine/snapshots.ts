@@ -1,17 +1,12 @@
 // Snapshots that hold every acknowledged write, and show no entry that has expired.
-
 import { required } from '../base/invariant.js';
-import type { KeyedEntry } from '../model/entry.js';
-import { isDue } from '../model/entry.js';
-import type { Range } from '../model/key-range.js';
-import { rangeAfter } from '../model/key-range.js';
+import { isDue, type KeyedEntry } from '../model/entry.js';
+import { type Range, rangeAfter } from '../model/key-range.js';
 import { entriesOf } from '../store/entry-record.js';
-import type { EntryFilter } from '../store/filtered-snapshot.js';
-import { FilteredSnapshot } from '../store/filtered-snapshot.js';
+import { type EntryFilter, FilteredSnapshot } from '../store/filtered-snapshot.js';
 import type { Snapshot } from '../store/store.js';
-import type { MapState } from '../transaction/map-state.js';
 import type { EngineContext } from './context.js';
-import { inPrivateRound } from './round.js';
+import { inLockedRound, inPrivateRound } from './round.js';
 
 /** How much of a followed range is searched for due entries beside each page of the map's expiry. */
 const SEARCHED_ROWS = 1024;
@@ -45,10 +40,9 @@ export function onlySnapshot(snapshots: Snapshots): Snapshot {
 export async function freshSnapshots(
   context: EngineContext,
   maps: readonly string[] | 'all',
-  mapNamed: (name: string) => MapState,
   { now, followedRange, holdsLocks }: SnapshotOptions,
 ): Promise<Snapshots> {
-  const { store, locks } = context;
+  const { store, mapNamed } = context;
   let unsearched = followedRange;
   for (let hasExpired = false; ; hasExpired = true) {
     const only = maps !== 'all' && maps.length === 1 ? maps[0] : undefined;
@@ -78,11 +72,8 @@ export async function freshSnapshots(
     for (const [name] of due) {
       const { alone } = mapNamed(name);
       const source = { maps: alone, keysIn: () => keys };
-      const expire = (): Promise<number> =>
-        inPrivateRound(context, alone, (round) =>
-          round.open([], Number.POSITIVE_INFINITY, [source]),
-        );
-      await (holdsLocks ? expire() : locks.hold(alone, expire));
+      const inRound = holdsLocks ? inPrivateRound : inLockedRound;
+      await inRound(context, alone, (round) => round.open([], Number.POSITIVE_INFINITY, [source]));
     }
   }
 }
@@ -90,23 +81,4 @@ export async function freshSnapshots(
 async function firstEntries(snapshot: Snapshot, range: Range): Promise<KeyedEntry[]> {
   for await (const rows of snapshot.scan(range, SEARCHED_ROWS)) return entriesOf(rows);
   return [];
-}
-
-/** For a call's own maps. */
-export function snapshotsOf(
-  context: EngineContext,
-  maps: readonly MapState[],
-  options: SnapshotOptions,
-): Promise<Snapshots> {
-  const mapNamed = (name: string): MapState =>
-    required(
-      maps.find((map) => map.name === name),
-      'only the maps that were asked for have snapshots',
-    );
-  return freshSnapshots(
-    context,
-    maps.map(({ name }) => name),
-    mapNamed,
-    options,
-  );
 }

@@ -1,6 +1,5 @@
 // Turns a request's tuple into named fields. On the way it checks the limits and the connection's
 // rights, and resolves the code.
-
 import { SojournError } from '@sojourn/serializer';
 import { holdsCode } from '@sojourn/serializer/internal';
 import {

@@ -20,7 +20,7 @@ import type { Access, Identity } from './access.js';
 import type { Account } from './accounts.js';
 import { Outbox } from './outbox.js';
 import { faultOf } from './refusal.js';
-import { type Greeting, type Link, Session } from './session.js';
+import { type Greeting, Session, type Transport } from './session.js';
 import { TokenLife } from './token-life.js';
 
 const HELLO_MS = 10_000;
@@ -57,7 +57,7 @@ function sharedLimits(limits: Limits): SharedLimits {
 }
 
 /** One socket: its handshake, its frames, and when it is read. */
-export class Connection implements Link {
+export class Connection implements Transport {
   readonly outbox: Outbox;
   session: Session | undefined;
   /** Whether the peer has shown life since the gateway last looked. */

@@ -1,9 +1,7 @@
 // The requests that are not calls on maps. Each takes its place among the connection's calls at
 // once, before it first waits.
-
 import { decodeValue, encodeValue, WIDEST_LIMITS } from '@sojourn/serializer/internal';
-import type { Payload } from '@sojourn/serializer/protocol';
-import { compareKeys } from '@sojourn/serializer/protocol';
+import { compareKeys, type Payload } from '@sojourn/serializer/protocol';
 import { unreachable } from '../base/invariant.js';
 import type { Caller } from '../engine/caller.js';
 import { closeAll } from '../engine/snapshots.js';

@@ -34,7 +34,7 @@ export interface Greeting {
   readonly epoch: number;
 }
 
-export interface Link {
+export interface Transport {
   readonly outbox: Outbox;
   /** Counts a request, by its tag. */
   count(tag: number): void;
@@ -60,7 +60,7 @@ export class Session implements Caller {
   callsInFlight = 0;
   openEnded = 0;
   readonly #services: LiveServices;
-  readonly #link: Link;
+  readonly #transport: Transport;
   readonly #rights: Rights;
   readonly #account: Account;
   readonly #codes: CodeTable;
@@ -71,7 +71,7 @@ export class Session implements Caller {
 
   constructor(
     services: LiveServices,
-    link: Link,
+    transport: Transport,
     greeting: Greeting,
     identity: Identity,
     account: Account,
@@ -85,7 +85,7 @@ export class Session implements Caller {
     this.#account = account;
     account.used.connections++;
     this.#services = services;
-    this.#link = link;
+    this.#transport = transport;
     this.#codes = new CodeTable(services);
     setMaxListeners(0, this.signal);
   }
@@ -95,14 +95,14 @@ export class Session implements Caller {
   }
 
   get congested(): boolean {
-    return this.#link.outbox.congested;
+    return this.#transport.outbox.congested;
   }
 
   /** If it gives a promise, that must settle before the next message is received. */
   receive(message: Control | Request): Promise<void> | undefined {
     switch (message[0]) {
       case Up.Ping:
-        this.#link.outbox.send([Down.Pong]);
+        this.#transport.outbox.send([Down.Pong]);
         break;
       case Up.Define: {
         const [, handle, id, source, names] = message;
@@ -145,17 +145,17 @@ export class Session implements Caller {
   answer(id: number, answer: Answer): void {
     this.#count(false, -1);
     this.#reply(id, answer);
-    this.#link.relieved();
+    this.#transport.relieved();
   }
 
   /** Lines are dropped for a client that does not read: they are no part of any result. */
   print(id: number, lines: LogLine[]): void {
     if (this.congested) return;
-    this.#link.outbox.send([Down.Log, id, lines], costOf(lines.map(([, text]) => text)));
+    this.#transport.outbox.send([Down.Log, id, lines], costOf(lines.map(([, text]) => text)));
   }
 
   supersede(): void {
-    this.#link.drop();
+    this.#transport.drop();
   }
 
   onWake(listener: () => void): void {
@@ -185,7 +185,7 @@ export class Session implements Caller {
     const [tag, id] = message;
     const services = this.#services;
     const firstSentAt = isWrite(tag) && this.#resent?.id === id ? this.#resent.firstSentAt : 0;
-    this.#link.count(tag);
+    this.#transport.count(tag);
     try {
       this.#checkRoom(tag, id);
       const admission = new Admission(services, this.#rights, this.signIn, this.#codes, message);
@@ -243,7 +243,7 @@ export class Session implements Caller {
 
   async #run(tag: number, id: number, request: OpenableRequest): Promise<void> {
     const context = { services: this.#services, caller: this, rights: this.#rights };
-    const open = new OpenRequest(id, tag, this, this.#link.outbox);
+    const open = new OpenRequest(id, tag, this, this.#transport.outbox);
     this.#open.set(id, open);
     this.#count(isOpenEnded(tag), 1);
     let answer: Answer;
@@ -263,12 +263,12 @@ export class Session implements Caller {
     this.#open.delete(open.id);
     open.abandon();
     this.#count(isOpenEnded(open.tag), -1);
-    this.#link.relieved();
+    this.#transport.relieved();
   }
 
   #reply(id: number, { payload, error }: Answer): void {
     if (this.closed) return;
-    const { outbox } = this.#link;
+    const { outbox } = this.#transport;
     if (error === null) {
       outbox.send([Down.Result, id, payload], sizeOf(payload));
       return;

@@ -5,7 +5,7 @@ import { type BoundedPart, kindOf } from '../model/index-range.js';
 import type { SpanPage, SpanRead } from '../model/spans.js';
 import type { Snapshot } from '../store/store.js';
 import type { Index } from './catalog.js';
-import { tokenOfRow } from './scan.js';
+import { indexKeyOfRow } from './scan.js';
 
 /** Two for each part. */
 export function kindReads(index: Index, parts: readonly BoundedPart[]): SpanRead[] {
@@ -23,7 +23,7 @@ export function kindError(
   for (const [at, { kind, any }] of parts.entries()) {
     const [own, other] = [pages[2 * at], pages[2 * at + 1]?.rows[0]];
     if (own?.rows.length || own?.rest || other === undefined) continue;
-    const held = kindOf(tokenOfRow(other).slice(any.gte.length - 1)).name;
+    const held = kindOf(indexKeyOfRow(other).slice(any.gte.length - 1)).name;
     return new SojournError(
       'INVALID_ARGUMENT',
       `The bound is ${kind}, where the index ${JSON.stringify(index.name)} has ${held} and nothing ` +

@@ -2,7 +2,12 @@
 import { SojournError } from '@sojourn/serializer';
 import type { Limits } from '../base/limits.js';
 import type { CheckedCode, CodeRegistry } from '../code/registry.js';
-import { type IndexRange, type Selection, select, type TokenRange } from '../model/index-range.js';
+import {
+  type IndexKeyRange,
+  type IndexRange,
+  type SelectedRange,
+  select,
+} from '../model/index-range.js';
 import type { Span } from '../model/spans.js';
 import { Visitor } from '../model/visitor.js';
 import { readAhead } from '../store/pages.js';
@@ -63,13 +68,13 @@ export class Index {
     return hasOptions && this.isUsable && this.function.identity === identity;
   }
 
-  spanOf({ gte, lt }: TokenRange, reverse = false): Span {
+  spanOf({ gte, lt }: IndexKeyRange, reverse = false): Span {
     return { of: 'indexRows', gte: this.prefix + gte, lt: this.prefix + lt, reverse };
   }
 }
 
 /** A range of an index that a read names. */
-export interface NamedRange extends Selection {
+export interface NamedRange extends SelectedRange {
   readonly index: Index;
 }
 

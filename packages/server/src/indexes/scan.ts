@@ -1,11 +1,9 @@
 // Reads a snapshot's entries by way of index rows.
-
 import type { Place } from '../model/calls.js';
-import type { TokenRange } from '../model/index-range.js';
-import { covers } from '../model/index-range.js';
+import { isHidden } from '../model/index-key.js';
+import { covers, type IndexKeyRange } from '../model/index-range.js';
 import type { SortKey } from '../model/sort-key.js';
 import { keyOfRow, prefixOfRow, type Span, type SpanPage } from '../model/spans.js';
-import { isHidden } from '../model/token.js';
 import { addRow, emptyRows } from '../store/entry-record.js';
 import { FIRST_PAGE_ROWS, nextPageRows } from '../store/pages.js';
 import { PAGE_BYTES, type Rows, type Snapshot } from '../store/store.js';
@@ -13,16 +11,22 @@ import { PAGE_BYTES, type Rows, type Snapshot } from '../store/store.js';
 const MAX_PAGE_ROWS = 2048;
 
 export interface IndexedRows extends Rows {
-  readonly tokens: string[];
+  readonly indexKeys: string[];
 }
 
-export function tokenOfRow(row: SortKey): string {
+export function indexKeyOfRow(row: SortKey): string {
   return prefixOfRow(row).slice(1);
 }
 
-/** Where an entry with these tokens lies in a range of its index. */
-export function placesWithin(range: TokenRange, key: string, tokens: readonly string[]): Place[] {
-  return tokens.filter((token) => covers(range, token)).map((token) => ({ token, key }));
+/** Where an entry with these index keys lies in a range of its index. */
+export function placesWithin(
+  range: IndexKeyRange,
+  key: string,
+  indexKeys: readonly string[],
+): Place[] {
+  return indexKeys
+    .filter((indexKey) => covers(range, indexKey))
+    .map((indexKey) => ({ indexKey, key }));
 }
 
 /** Pages of a span's rows, none empty. They start small, or at `wanted` if that is known. */
@@ -40,20 +44,20 @@ export async function* readRows(
   }
 }
 
-/** The entries of these keys, in pages of about `PAGE_BYTES`, with the token beside each key. */
+/** The entries of these keys, in pages of about `PAGE_BYTES`, with the index key beside each key. */
 export async function* fetchEntries(
   snapshot: Snapshot,
   keys: readonly string[],
-  tokens: readonly string[] = [],
+  indexKeys: readonly string[] = [],
 ): AsyncGenerator<IndexedRows> {
   for (let next = 0; next < keys.length; ) {
     const entries = await snapshot.get(keys.slice(next, next + MAX_PAGE_ROWS), PAGE_BYTES);
-    const rows: IndexedRows = { ...emptyRows(), tokens: [] };
+    const rows: IndexedRows = { ...emptyRows(), indexKeys: [] };
     for (const entry of entries) {
       // Only an index function that gave two answers for one value could leave a row behind.
       if (entry !== undefined) {
         addRow(rows, keys[next] as string, entry);
-        rows.tokens.push(tokens[next] ?? '');
+        rows.indexKeys.push(indexKeys[next] ?? '');
       }
       next++;
     }
@@ -72,7 +76,7 @@ export async function* readIndexed(
     yield* fetchEntries(
       snapshot,
       rows.map((row) => keyOfRow(span, row)),
-      rows.map(tokenOfRow),
+      rows.map(indexKeyOfRow),
     );
   }
 }

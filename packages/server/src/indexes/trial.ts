@@ -1,18 +1,17 @@
 // Tells what a map's indexes would say to a restore or an import, before that clears or writes anything.
-
 import { hash } from 'node:crypto';
 import { SojournError } from '@sojourn/serializer';
 import type { Trial } from '@sojourn/serializer/protocol';
 import { tooLarge } from '../base/errors.js';
-import type { KeyedValue } from '../model/calls.js';
+import type { KeyedValue } from '../model/entry.js';
+import { canBeDuplicate } from '../model/index-key.js';
 import { exactly } from '../model/index-range.js';
 import { keyOfRow } from '../model/spans.js';
-import { canBeDuplicate } from '../model/token.js';
 import type { Runner } from '../runner/runner.js';
 import type { Snapshot } from '../store/store.js';
 import type { Catalog, Catalogs, Index } from './catalog.js';
 import { newRecord } from './catalog-record.js';
-import { findTokens } from './tokens.js';
+import { findIndexKeys } from './entry-keys.js';
 
 export interface TrialRequest {
   readonly map: string;
@@ -63,21 +62,21 @@ export async function tryEntries(
   const catalog = await services.catalogs.load(snapshot.head.catalog);
   const claims: Trial['claims'][number][] = [];
   for (const index of await indexesMet(services, catalog, request)) {
-    const own: { at: number; token: string }[] = [];
-    for (const [at, tokens] of (
-      await findTokens(services.runner, index, request.entries)
+    const own: { at: number; indexKey: string }[] = [];
+    for (const [at, indexKeys] of (
+      await findIndexKeys(services.runner, index, request.entries)
     ).entries()) {
-      const error = tokens instanceof SojournError ? tokens : tokens.fault?.();
+      const error = indexKeys instanceof SojournError ? indexKeys : indexKeys.fault?.();
       if (error !== undefined) return { refusal: { at, message: error.message }, claims: [] };
-      for (const token of index.unique ? (tokens as readonly string[]) : [])
-        if (canBeDuplicate(token)) own.push({ at, token });
+      for (const indexKey of index.unique ? (indexKeys as readonly string[]) : [])
+        if (canBeDuplicate(indexKey)) own.push({ at, indexKey });
     }
-    const reads = own.map(({ token }) => ({ span: index.spanOf(exactly(token)), limit: 1 }));
+    const reads = own.map(({ indexKey }) => ({ span: index.spanOf(exactly(indexKey)), limit: 1 }));
     const pages = request.replaces || reads.length === 0 ? [] : await snapshot.readIndex(reads);
-    for (const [nth, { at, token }] of own.entries()) {
+    for (const [nth, { at, indexKey }] of own.entries()) {
       const [read, row] = [reads[nth], pages[nth]?.rows[0]];
       const holder = read && row !== undefined ? keyOfRow(read.span, row) : null;
-      claims.push([at, index.name, hash('sha256', token, 'base64').slice(0, 22), holder]);
+      claims.push([at, index.name, hash('sha256', indexKey, 'base64').slice(0, 22), holder]);
     }
   }
   return { refusal: null, claims };

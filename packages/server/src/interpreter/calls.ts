@@ -1,5 +1,4 @@
 // Runs a call to the outcome that the sandbox would give, or gives up with no effect.
-
 import type { Outcome, VisitorCall } from '../model/calls.js';
 import type { Failure } from '../model/failures.js';
 import type { Stage } from '../model/stages.js';
@@ -15,7 +14,7 @@ import type { CompiledCode, CompiledVisitor } from './compiled-code.js';
 import type { Lambda } from './evaluate/functions.js';
 import { RowEvaluator } from './evaluator.js';
 import { resolveFields, uniteFields } from './field-use.js';
-import { MapView } from './map-view.js';
+import { MapHandle } from './map-handle.js';
 import { limits } from './run.js';
 import { decode, encode, StoredValue } from './stored-value.js';
 import { checkData, isObject, mutations, Thrown } from './values.js';
@@ -91,8 +90,8 @@ class InterpreterRuntime implements CallRuntime<CompiledVisitor, BoundLambda> {
   standIn(): undefined {}
 }
 
-function view(map: TransactionMap): MapView {
-  return new MapView(map);
+function view(map: TransactionMap): MapHandle {
+  return new MapHandle(map);
 }
 
 /** Only during a run. What the visitor printed is in `current.ambient` afterwards. */

@@ -1,6 +1,5 @@
 // Lets a query's pipeline run on the interpreter. Only during a run: whatever throws, the sandbox
 // starts the query over.
-
 import { Encoder } from '@sojourn/serializer/internal';
 import { current } from '../semantics/ambient.js';
 import type { Evaluator, Visit } from '../semantics/query/evaluator.js';
@@ -26,10 +25,14 @@ function pickFields(element: unknown, fields: readonly string[] | null): unknown
 export class ValueEvaluator implements Evaluator<CompiledVisitor> {
   readonly valueBytes = limits.valueBytes;
   readonly decode = decode;
-  readonly encode = encode;
+  readonly encode: (value: unknown) => Uint8Array;
   readonly pick = pickFields;
   readonly spendOnWalk = checkData;
   readonly mustPause = (): boolean => false;
+
+  constructor(encodeOutput = encode) {
+    this.encode = encodeOutput;
+  }
 
   build(visitor: CompiledVisitor): Visit {
     const visit = bind(visitor);
@@ -42,9 +45,12 @@ export class ValueEvaluator implements Evaluator<CompiledVisitor> {
     };
   }
 
-  tokenSource(keyOf: CompiledVisitor, multi: boolean): (value: unknown, key: string) => string[] {
+  indexKeySource(
+    keyOf: CompiledVisitor,
+    multi: boolean,
+  ): (value: unknown, key: string) => string[] {
     const keyFunction = new KeyFunction(keyOf, multi);
-    return (value, key) => keyFunction.tokensOf(encode(value), key).tokens;
+    return (value, key) => keyFunction.indexKeysOf(encode(value), key).indexKeys;
   }
 }
 
@@ -122,9 +128,9 @@ export class RowEvaluator implements Evaluator<CompiledVisitor> {
       : new Row(encode(pickFields(decodeToRead(row.bytes, fields), fields)));
   }
 
-  tokenSource(keyOf: CompiledVisitor, multi: boolean): (row: unknown, key: string) => string[] {
+  indexKeySource(keyOf: CompiledVisitor, multi: boolean): (row: unknown, key: string) => string[] {
     const keyFunction = new KeyFunction(keyOf, multi);
-    return (row, key) => keyFunction.tokensOf((row as Row).bytes, key).tokens;
+    return (row, key) => keyFunction.indexKeysOf((row as Row).bytes, key).indexKeys;
   }
 
   #open(row: Row): unknown {

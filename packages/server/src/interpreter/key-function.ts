@@ -1,7 +1,6 @@
 // An index's function, on one entry.
-
-import { type EntryTokens, IRREGULAR, tokensOf } from '../model/token.js';
-import { current, enter, SILENT } from '../semantics/ambient.js';
+import { type EntryIndexKeys, IRREGULAR, indexKeysOf } from '../model/index-key.js';
+import { nested, SILENT } from '../semantics/ambient.js';
 import { giveUp, isCertainTypeError, spend } from './budget.js';
 import type { CompiledVisitor } from './compiled-code.js';
 import type { Lambda } from './evaluate/functions.js';
@@ -32,26 +31,21 @@ export class KeyFunction {
   }
 
   /** Only during a run, on whose budget it draws. It gives what the sandbox would, or gives up. */
-  tokensOf(bytes: Uint8Array, key: string): EntryTokens {
+  indexKeysOf(bytes: Uint8Array, key: string): EntryIndexKeys {
     if (!this.#isInterpretable) giveUp('operation');
-    const { ambient, serial, key: outerKey } = current;
     const mutationsBefore = mutations.count;
-    enter(SILENT);
     try {
       const { visit, fields } = this.#bound ?? this.#bind();
-      const result = visit.call([decodeToRead(bytes, fields), key]);
+      const result = nested(SILENT, () => visit.call([decodeToRead(bytes, fields), key]));
       spendOnEncoding(result);
-      return tokensOf(result, this.#multi);
+      return indexKeysOf(result, this.#multi);
     } catch (thrown) {
       const wouldThrow = isCertainTypeError(thrown) && !this.#mayCatch;
-      if (wouldThrow || thrown instanceof Thrown) return { tokens: [IRREGULAR], fault: 'threw' };
+      if (wouldThrow || thrown instanceof Thrown) return { indexKeys: [IRREGULAR], fault: 'threw' };
       throw thrown;
     } finally {
       // It may have changed its captures.
       if (mutations.count !== mutationsBefore) this.#bound = undefined;
-      current.ambient = ambient;
-      current.serial = serial;
-      current.key = outerKey;
     }
   }
 

@@ -1,5 +1,4 @@
 // A stored value as a run sees it, and as it is stored again.
-
 import { Encoder, encodeValue } from '@sojourn/serializer/internal';
 import type { OpenValue } from '../semantics/call-runtime.js';
 import { giveUp, spend } from './budget.js';

@@ -30,7 +30,7 @@ export interface Field {
   readonly value: Expression;
 }
 
-export interface Call {
+export interface CallNode {
   readonly kind: 'call';
   readonly callee: Expression;
   readonly args: readonly (Expression | Spread)[];
@@ -67,7 +67,7 @@ interface Operation<Kind, Operator> {
 export type Expression =
   | Variable
   | Member
-  | Call
+  | CallNode
   | FunctionNode
   | Operation<'binary', BinaryOperator>
   | Operation<'logical', LogicalOperator>
@@ -79,7 +79,7 @@ export type Expression =
   | { readonly kind: 'object'; readonly fields: readonly (Field | Spread)[] }
   /** Where a `?.` that finds nothing skips to. */
   | { readonly kind: 'chain'; readonly operand: Expression }
-  | { readonly kind: 'new'; readonly type: string; readonly args: Call['args'] }
+  | { readonly kind: 'new'; readonly type: string; readonly args: CallNode['args'] }
   | { readonly kind: 'instanceof'; readonly operand: Expression; readonly type: string }
   | { readonly kind: 'unary'; readonly operator: UnaryOperator; readonly operand: Expression }
   | { readonly kind: 'delete'; readonly target: Member }
@@ -138,9 +138,9 @@ export interface Block {
 
 interface Loop {
   readonly body: Statement;
-  /** Not null if each turn needs a frame of its own, because a function may keep its variables. */
+  /** Not null if each iteration needs a frame of its own, because a function may keep its variables. */
   readonly frameSize: number | null;
-  /** Its number of nodes, which each turn is charged. */
+  /** Its number of nodes, which each iteration is charged. */
   readonly weight: number;
 }
 
@@ -158,7 +158,7 @@ export interface EachLoop extends Loop {
   readonly target: Pattern;
   /** Whether `target` is declared here, and not assigned. */
   readonly declares: boolean;
-  /** Of the variables that it declares, which each turn starts without. */
+  /** Of the variables that it declares, which each iteration starts without. */
   readonly slots: readonly number[];
   readonly source: Expression;
 }

@@ -1,5 +1,4 @@
 // Joins a visitor's code and its captures into something to call.
-
 import {
   EXTENDED_VERSION,
   type Linker,

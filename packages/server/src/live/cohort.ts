@@ -8,7 +8,7 @@ import type { Services } from '../transaction/services.js';
 import type { ChangeFilter } from './change-filter.js';
 import type { LogOffset } from './cursor.js';
 import { Evaluation } from './evaluation.js';
-import { type Candidates, GuardIndex } from './guard-index.js';
+import { type Concerned, GuardIndex } from './guard-index.js';
 import type { ChangePage } from './log-reader.js';
 import { PageJob } from './page-job.js';
 
@@ -138,7 +138,7 @@ export class Cohort {
   async #publishSlice(
     page: ChangePage,
     start: number,
-    candidates: Candidates<EqualQueries>,
+    candidates: Concerned<EqualQueries>,
     pacer: Pacer,
   ): Promise<void> {
     const evaluations = new Map<EqualQueries, Evaluation>();

@@ -1,13 +1,10 @@
 // Applies read rules to a page of changes, before any stage of a live query meets it.
-
 import type { Pacer } from '../base/pacing.js';
-import type { KeyedValue } from '../model/calls.js';
-import type { Write } from '../model/entry.js';
+import type { KeyedValue, Write } from '../model/entry.js';
 import { Side } from '../model/entry-jobs.js';
 import type { Subject } from '../model/rule-arguments.js';
 import type { Visibility } from '../rules/visibility.js';
-import type { Question } from '../runner/entry-function.js';
-import { askInPlace, askInSandbox, isOpen } from '../runner/entry-function.js';
+import { askInPlace, askInSandbox, isOpen, type Question } from '../runner/entry-function.js';
 import type { Runner } from '../runner/runner.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { ChangePage } from './log-reader.js';

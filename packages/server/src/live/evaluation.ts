@@ -1,11 +1,9 @@
 import type { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
 import type { Write } from '../model/entry.js';
-import type { Match } from '../model/entry-jobs.js';
-import { Side } from '../model/entry-jobs.js';
+import { type Match, Side } from '../model/entry-jobs.js';
 import type { Visibility } from '../rules/visibility.js';
-import type { Isolation } from '../runner/escalation.js';
-import { Escalation } from '../runner/escalation.js';
+import { Escalation, type Isolation } from '../runner/escalation.js';
 import type { Unit } from '../runner/job.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { ChangeFilter } from './change-filter.js';

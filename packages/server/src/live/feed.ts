@@ -9,14 +9,14 @@ import { LogReader } from './log-reader.js';
 
 /** How often subscribers with no changes get a newer cursor, so that theirs does not expire. */
 const PROGRESS_MS = 1000;
-/** A larger cohort hears less often, down to every so many turns, or reports would outnumber changes. */
-const REPORTS_A_TURN = 1000;
+/** A larger cohort hears less often, down to every so many periods, or reports would outnumber changes. */
+const REPORTS_A_PERIOD = 1000;
 const MAX_PROGRESS_PERIOD = 10;
 /** A tail waits for one that is at most this many commits behind it. */
 const NEAR_COMMITS = 256;
 /**
  * The foremost tail's queries are getting new writes, so it waits for the others no longer than this, or
- * than twice its own last turn. However slow it is, they get most of the time, and can catch up.
+ * than twice its own last step. However slow it is, they get most of the time, and can catch up.
  */
 const MAX_FRONT_WAIT_MS = 25;
 const BUSY_WRITES = 16;
@@ -53,7 +53,7 @@ export class Feed {
   readonly #unfollow: () => void;
   readonly #timer: NodeJS.Timeout;
   #frontMovedAt = 0;
-  #frontTurnMs = 0;
+  #frontStepMs = 0;
   #reports = 0;
   #working = false;
 
@@ -87,7 +87,7 @@ export class Feed {
     this.#reports++;
     // Even an offset that has not moved: a consumer may have had to pass over the last report.
     for (const { cohort, reader, verified } of this.#tails) {
-      const period = Math.min(MAX_PROGRESS_PERIOD, Math.ceil(cohort.size / REPORTS_A_TURN));
+      const period = Math.min(MAX_PROGRESS_PERIOD, Math.ceil(cohort.size / REPORTS_A_PERIOD));
       if (verified && this.#reports % period === 0) cohort.report(reader.offset);
     }
   }
@@ -113,11 +113,11 @@ export class Feed {
 
   async #work(): Promise<void> {
     const pacer = new Pacer();
-    for (let turn = 0; ; turn++) {
+    for (let step = 0; ; step++) {
       this.#regroup();
-      const index = this.#pick(turn);
+      const index = this.#pick(step);
       if (index === -1) break;
-      await this.#takeTurn(index, pacer);
+      await this.#takeStep(index, pacer);
     }
     if (this.#tails.length > 0) {
       this.#working = false;
@@ -132,13 +132,13 @@ export class Feed {
    * A tail goes on while it meets others, and takes them along. Thousands that resume are a change or
    * two apart, and regrouping them all at each meeting would cost their number squared.
    */
-  async #takeTurn(index: number, pacer: Pacer): Promise<void> {
+  async #takeStep(index: number, pacer: Pacer): Promise<void> {
     const tails = this.#tails;
     const endsAt = performance.now() + MAX_FRONT_WAIT_MS;
     for (;;) {
       const [tail, ahead] = [tails[index] as Tail, tails[index + 1]];
       try {
-        // A read ends the turn, so that queries which attached meanwhile join first.
+        // A read ends the step, so that queries which attached meanwhile join first.
         if (!tail.reader.hasCommits) return await this.#read(tail);
         await this.#advance(tail, ahead?.reader.offset);
       } catch (error) {
@@ -175,11 +175,11 @@ export class Feed {
   }
 
   /** The index of the tail to go next, or -1 if all are at the end of the log. */
-  #pick(turn: number): number {
+  #pick(step: number): number {
     const tails = this.#tails;
     const hasWork = ({ mustRead, reader }: Tail): boolean => mustRead || reader.hasCommits;
     const front = tails.at(-1);
-    const maxWaitMs = Math.max(MAX_FRONT_WAIT_MS, 2 * this.#frontTurnMs);
+    const maxWaitMs = Math.max(MAX_FRONT_WAIT_MS, 2 * this.#frontStepMs);
     if (front && hasWork(front) && performance.now() - this.#frontMovedAt > maxWaitMs) {
       return tails.length - 1;
     }
@@ -189,7 +189,7 @@ export class Feed {
       const gap = tail.reader.offset.revision - (behind?.reader.offset.revision ?? 0);
       if (hasWork(tail) && !(behind && hasWork(behind) && gap <= NEAR_COMMITS)) ready.push(index);
     }
-    return ready[turn % ready.length] ?? -1;
+    return ready[step % ready.length] ?? -1;
   }
 
   async #read(tail: Tail): Promise<void> {
@@ -214,7 +214,7 @@ export class Feed {
     tail.verified = true;
     if (ahead !== undefined) return;
     this.#frontMovedAt = performance.now();
-    this.#frontTurnMs = this.#frontMovedAt - startedAt;
+    this.#frontStepMs = this.#frontMovedAt - startedAt;
   }
 }
 

@@ -69,7 +69,7 @@ class Bucket<Item> {
   }
 }
 
-export interface Candidates<Item> {
+export interface Concerned<Item> {
   /** For each item, the indexes of its changes, rising. */
   readonly changes: Map<Item, number[]>;
   /** The index after the last change that was looked at. */
@@ -111,7 +111,7 @@ export class GuardIndex<Item extends { readonly filter: ChangeFilter }> {
     start: number,
     maxPairs: number,
     pacer: Pacer,
-  ): Promise<Candidates<Item>> {
+  ): Promise<Concerned<Item>> {
     const changes = new Map<Item, number[]>();
     const everything: number[] = [];
     let pairs = 0;

@@ -1,16 +1,20 @@
 // What a change must have for a live query to be concerned by it.
 import { ANALYSIS_STEPS, ANY_ENTRY, branchesOfFilters } from '../analysis/filters.js';
-import type { Guard, Probe, RankedGuard } from '../analysis/guards.js';
-import { guardOf, KEY_PROBE, Rank } from '../analysis/guards.js';
+import {
+  type Guard,
+  guardOf,
+  KEY_PROBE,
+  type Probe,
+  Rank,
+  type RankedGuard,
+} from '../analysis/guards.js';
 import type { Limits } from '../base/limits.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { KeyFunction } from '../interpreter/key-function.js';
 import { evaluateQuietly } from '../interpreter/run.js';
-import type { Range } from '../model/key-range.js';
-import { withPrefix } from '../model/key-range.js';
+import { type Range, withPrefix } from '../model/key-range.js';
 import type { IndexedStage } from '../model/stages.js';
-import type { Query } from '../query/query.js';
-import { fingerprint } from '../query/query.js';
+import { fingerprint, type Query } from '../query/query.js';
 
 /** Each may add a probe, which runs on every write and is charged to nobody. */
 const MAX_ALTERNATIVES = 8;
@@ -38,17 +42,17 @@ export function guardsOf(
   return isBetter ? guards : byPlace && [byPlace];
 }
 
-/** Every token in the range starts with what its two ends have in common. */
+/** Every index key in the range starts with what its two ends have in common. */
 function guardOfIndexed({
   visitor,
   multi,
-  tokens: { gte, lt },
+  indexKeys: { gte, lt },
 }: IndexedStage<CheckedVisitor>): RankedGuard {
   const keyFunction = new KeyFunction(visitor, multi);
   const probe: Probe = {
     id: fingerprint([visitor, multi]),
     byPrefix: true,
-    valuesIn: (bytes, key) => keyFunction.tokensOf(bytes, key).tokens,
+    valuesIn: (bytes, key) => keyFunction.indexKeysOf(bytes, key).indexKeys,
   };
   let shared = 0;
   while (shared < gte.length && gte[shared] === lt[shared]) shared++;

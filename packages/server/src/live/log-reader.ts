@@ -1,6 +1,5 @@
 import type { Write } from '../model/entry.js';
-import type { Commit, Head, Store } from '../store/store.js';
-import { follows, samePosition } from '../store/store.js';
+import { type Commit, follows, type Head, type Store, samePosition } from '../store/store.js';
 import { cursorExpired, formatPosition, type LogOffset } from './cursor.js';
 
 const PAGE_WRITES = 1024;

@@ -1,13 +1,11 @@
 // What a subscriber sees of a snapshot.
 import { compareKeys } from '@sojourn/serializer/protocol';
-import type { SinkItems } from '../model/query-jobs.js';
+import type { KeyedValue } from '../model/entry.js';
 import type { Query, QueryServices } from '../query/query.js';
 import type { ChangeEvent, Requester } from '../query/requester.js';
 import { runQuery } from '../query/run-query.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import type { Snapshot } from '../store/store.js';
-
-type Row = SinkItems['rows'];
 
 /** Pages in the order of the query's range, none empty. */
 export async function* matchingRows(
@@ -15,7 +13,7 @@ export async function* matchingRows(
   query: Query,
   snapshot: Snapshot,
   requester: Requester,
-): AsyncGenerator<Row[]> {
+): AsyncGenerator<KeyedValue[]> {
   // The planner may find an index for a read rule.
   if (query.stages.length > 0 || query.visibility?.branches !== undefined) {
     const job = { query, sink: { kind: 'rows' }, source: snapshot, live: true, requester } as const;
@@ -38,7 +36,7 @@ export async function* differingRows(
   const sides = [from, to].map((query) => {
     return {
       pages: matchingRows(services, query, snapshot, requester),
-      rows: [] as Row[],
+      rows: [] as KeyedValue[],
       isDone: false,
     };
   });

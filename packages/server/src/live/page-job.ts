@@ -1,14 +1,12 @@
 // Runs the stages of live queries on a page of changes.
-
 import type { SojournError } from '@sojourn/serializer';
 import { required } from '../base/invariant.js';
 import type { Pacer } from '../base/pacing.js';
 import { GiveUp } from '../interpreter/budget.js';
-import { SharedRows } from '../interpreter/projection.js';
+import type { SharedRows } from '../interpreter/projection.js';
 import type { Entry } from '../model/entry.js';
 import type { Projected, ProjectJob, ProjectOutcome } from '../model/entry-jobs.js';
-import type { Stop } from '../model/failures.js';
-import { limitError, visitorError } from '../model/failures.js';
+import { limitError, type Stop, visitorError } from '../model/failures.js';
 import type { Visitor } from '../model/visitor.js';
 import type { Attempt, Job } from '../runner/job.js';
 import type { Runner } from '../runner/runner.js';
@@ -118,7 +116,7 @@ export class PageJob implements Job<Evaluation> {
     const canRun = ({ escalation }: Evaluation): boolean => mayWait || !escalation.isolation;
     const ruled = this.#evaluations.filter((each) => each.visibility && canRun(each));
     if (ruled.length > 0) await conceal(runner, page, ruled, this.#pacer, mayWait);
-    const rows = new SharedRows();
+    const rows: SharedRows = new Map();
     for (const evaluation of this.#evaluations.filter(canRun)) {
       if (evaluation.filter.visitors.length === 0) passThrough(evaluation, page);
       while (evaluation.escalation.tier === 'interpreter' && this.#hasBudget(evaluation)) {

@@ -1,6 +1,6 @@
 import { compareKeys } from '@sojourn/serializer/protocol';
 import type { CheckedVisitor } from '../code/registry.js';
-import type { Write } from '../model/entry.js';
+import type { KeyedValue, Write } from '../model/entry.js';
 import type { Match } from '../model/entry-jobs.js';
 import type { RowPage, SinkItems } from '../model/query-jobs.js';
 import { neededBy } from '../model/stages.js';
@@ -20,11 +20,6 @@ const MAX_NEEDED = 10_000;
 const SPARE = 32;
 const MAX_PENDING_BYTES = 32 * 1024 * 1024;
 
-interface Row {
-  readonly key: string;
-  readonly value: Uint8Array;
-}
-
 function needed({ query, terminal }: WatchedView): number {
   const wanted = terminal.kind === 'first' ? 1 : Number.POSITIVE_INFINITY;
   return neededBy(query.stages.slice(leadingPerEntry(query).length + 1), wanted);
@@ -43,9 +38,9 @@ export class TopK implements ViewMaintainer {
   readonly #capacity: number;
   /** The rows are whole entries, however little of them the query keeps, and go to the sandbox as one page. */
   readonly #maxBytes: number;
-  #rows: Row[] = [];
+  #rows: KeyedValue[] = [];
   /** Every matching row that is not kept ranks after this one. Undefined when all are kept. */
-  #cutoff: Row | undefined;
+  #cutoff: KeyedValue | undefined;
   /** The latest value of each changed key, or null if it matches no more. */
   #pending = new Map<string, Uint8Array | null>();
   #pendingBytes = 0;
@@ -124,17 +119,17 @@ export class TopK implements ViewMaintainer {
     if (cutoff !== undefined) candidates.push(cutoff);
     const ordered = this.#inKeyOrder(candidates);
     const best = await this.#rank(toPage(ordered), this.#capacity);
-    const ranked = best.map(({ arrival }) => ordered[arrival] as Row);
+    const ranked = best.map(({ arrival }) => ordered[arrival] as KeyedValue);
 
     const cutoffAt = cutoff === undefined ? -1 : ranked.indexOf(cutoff);
     // The values are views of whole frames, which they would keep from being freed.
-    const own = (row: Row): Row =>
+    const own = (row: KeyedValue): KeyedValue =>
       changed.has(row.key) ? { ...row, value: new Uint8Array(row.value) } : row;
     this.#rows = (cutoffAt === -1 ? ranked : ranked.slice(0, cutoffAt)).map(own);
     if (cutoffAt === -1) this.#cutoff = this.#rows[this.#capacity - 1];
   }
 
-  #inKeyOrder(rows: readonly Row[]): Row[] {
+  #inKeyOrder(rows: readonly KeyedValue[]): KeyedValue[] {
     const direction = this.#view.query.range.reverse ? -1 : 1;
     return rows.toSorted((a, b) => direction * compareKeys(a.key, b.key));
   }
@@ -154,10 +149,10 @@ export class TopK implements ViewMaintainer {
   }
 }
 
-function weigh(rows: readonly Row[]): number {
+function weigh(rows: readonly KeyedValue[]): number {
   return rows.reduce((bytes, { value }) => bytes + value.length, 0);
 }
 
-function toPage(rows: readonly Row[]): RowPage {
+function toPage(rows: readonly KeyedValue[]): RowPage {
   return { keys: rows.map(({ key }) => key), values: rows.map(({ value }) => value) };
 }

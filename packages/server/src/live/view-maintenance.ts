@@ -1,5 +1,4 @@
 // The ways in which a watched result is kept current.
-
 import { setTimeout as pause } from 'node:timers/promises';
 import { encodeValue } from '@sojourn/serializer/internal';
 import type { CheckedVisitor } from '../code/registry.js';

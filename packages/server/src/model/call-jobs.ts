@@ -1,11 +1,9 @@
 // What the server and the guest say to each other about calls.
-
 import type { ErrorCode } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
-import type { KeyedValue, Outcome, Place, ReadRange, VisitorCall } from './calls.js';
-import type { Entry } from './entry.js';
-import type { Visitor, VisitorRef } from './visitor.js';
-import { mayChangeArguments } from './visitor.js';
+import type { Outcome, Place, ReadRange, VisitorCall } from './calls.js';
+import type { Entry, KeyedValue } from './entry.js';
+import { mayChangeArguments, type Visitor, type VisitorRef } from './visitor.js';
 
 /** Entries of one map, as three lists of the same length. A missing key has a null value. */
 export interface PackedEntries {
@@ -74,10 +72,10 @@ export type Fetch = { readonly map: string } & (
 
 export interface FetchedEntries extends PackedEntries {
   readonly kind: 'entries';
-  /** Set if the entries are the next of a range. In key order they have no tokens. */
+  /** Set if the entries are the next of a range. In key order they have no index keys. */
   readonly page: {
     readonly rangeId: string;
-    readonly tokens: readonly string[];
+    readonly indexKeys: readonly string[];
     readonly isLast: boolean;
   } | null;
 }

@@ -1,13 +1,12 @@
 // The calls that run a client's function on entries, and what a run of one gives. `V` is the form of
 // a visitor, which differs on the two sides of the sandbox's pipe.
-
 import type { MapsArgument } from '@sojourn/serializer/protocol';
 import type { TtlWindow } from './entry.js';
 import type { Failure } from './failures.js';
 import type { IndexRange } from './index-range.js';
 import type { Range } from './key-range.js';
 import type { Stage } from './stages.js';
-import type { TransactionWrite } from './writes.js';
+import { type TransactionWrite, unpackWrites } from './writes.js';
 
 export interface ApplyToKeyCall<V> {
   readonly kind: 'applyToKey';
@@ -50,6 +49,12 @@ export type Outcome<Writes = readonly TransactionWrite[]> =
   | { readonly kind: 'done'; readonly result: Uint8Array | null; readonly writes: Writes }
   | { readonly kind: 'failed'; readonly failure: Failure };
 
+/** With `pages`, only the writes of that many. */
+export function unpackOutcome(outcome: Outcome<readonly Uint8Array[]>, pages?: number): Outcome {
+  if (outcome.kind === 'failed') return outcome;
+  return { ...outcome, writes: outcome.writes.slice(0, pages).flatMap(unpackWrites) };
+}
+
 /** What `keys`, `values` or `entries` visits. With an index, `keys` gives only the direction. */
 export interface ReadRange {
   readonly keys: Range;
@@ -58,13 +63,8 @@ export interface ReadRange {
   readonly limit: number | null;
 }
 
-/** An entry's place in a range. In key order the token is empty. */
+/** An entry's place in a range. In key order the index key is empty. */
 export interface Place {
-  readonly token: string;
+  readonly indexKey: string;
   readonly key: string;
-}
-
-export interface KeyedValue {
-  readonly key: string;
-  readonly value: Uint8Array;
 }

@@ -47,9 +47,9 @@ export interface ProjectOutcome {
   failure: Failure | null;
 }
 
-/** Gives the tokens of each entry in an index. */
-export interface TokensJob<V = VisitorRef> {
-  readonly kind: 'tokens';
+/** Gives the index keys of each entry in an index. */
+export interface IndexKeysJob<V = VisitorRef> {
+  readonly kind: 'indexKeys';
   readonly keyOf: V;
   readonly multi: boolean;
   readonly keys: readonly string[];

@@ -6,9 +6,12 @@ export interface Entry {
   readonly expiresAt: number;
 }
 
-export interface KeyedEntry extends Entry {
+export interface KeyedValue {
   readonly key: string;
+  readonly value: Uint8Array;
 }
+
+export type KeyedEntry = Entry & KeyedValue;
 
 export interface Write {
   readonly key: string;

@@ -1,4 +1,4 @@
-// The options of a read by index, and the tokens that they cover.
+// The options of a read by index, and the index keys that they cover.
 import { SojournError } from '@sojourn/serializer/runtime';
 import {
   ARRAY_END,
@@ -9,10 +9,10 @@ import {
   isHidden,
   join,
   Kind,
-  MAX_TOKEN_LENGTH,
+  MAX_INDEX_KEY_LENGTH,
   Mark,
   seal,
-} from './token.js';
+} from './index-key.js';
 
 /** As it was asked for. What it covers depends on whether the index is compound. */
 export interface IndexRange {
@@ -27,20 +27,20 @@ export interface IndexRange {
 /** A part of the indexed value that a bound is compared with. */
 export interface BoundedPart {
   /** The rows that have a value of the bound's kind there. */
-  readonly own: TokenRange;
+  readonly own: IndexKeyRange;
   /** The rows that have any value there but `null`, which stands in for every kind. */
-  readonly any: TokenRange;
+  readonly any: IndexKeyRange;
   readonly kind: string;
 }
 
-/** The tokens that a read by index covers. */
-export interface Selection {
-  readonly tokens: TokenRange;
-  /** If `tokens` has a row, the first of these is met. */
+/** The index keys that a read by index covers. */
+export interface SelectedRange {
+  readonly indexKeys: IndexKeyRange;
+  /** If `indexKeys` has a row, the first of these is met. */
   readonly parts: readonly BoundedPart[];
 }
 
-export interface TokenRange {
+export interface IndexKeyRange {
   readonly gte: string;
   readonly lt: string;
 }
@@ -49,7 +49,7 @@ const MAX_CHECKED_PARTS = 8;
 /** After every value that has an order. */
 const PAST_VALUES = `${Kind.Other}\x0e`;
 
-/** In their order, each with what its tokens start with. */
+/** In their order, each with what its index keys start with. */
 const KINDS = [
   [Kind.Null, 'null'],
   [Kind.False, 'a boolean'],
@@ -61,8 +61,8 @@ const KINDS = [
   [Kind.Other, 'bytes'],
 ] as const;
 
-/** The kind of the value that `text` starts with, and the tokens of all such values. */
-export function kindOf(text: string): TokenRange & { name: string } {
+/** The kind of the value that `text` starts with, and the index keys of all such values. */
+export function kindOf(text: string): IndexKeyRange & { name: string } {
   const at = KINDS.findLastIndex(([start]) => start <= text);
   const [gte, name] = KINDS[at] ?? KINDS[0];
   return { name, gte, lt: KINDS[at + 1]?.[0] ?? PAST_VALUES };
@@ -100,12 +100,12 @@ function isArray(bound: Encoded | undefined): boolean {
   return bound?.text.startsWith(Kind.Array) ?? false;
 }
 
-/** A row has a zero byte after its token, so it lies within this too. */
-export function exactly(token: string): TokenRange {
-  return { gte: token, lt: `${token}\x01` };
+/** A row has a zero byte after its index key, so it lies within this too. */
+export function exactly(indexKey: string): IndexKeyRange {
+  return { gte: indexKey, lt: `${indexKey}\x01` };
 }
 
-export function isOneToken({ gte, lt }: TokenRange): boolean {
+export function isOneIndexKey({ gte, lt }: IndexKeyRange): boolean {
   return lt === `${gte}\x01`;
 }
 
@@ -118,8 +118,11 @@ function partAt(prefix: string, bound: string): BoundedPart {
   };
 }
 
-/** What `equals` leaves to be bounded, or the one token that it stands for. */
-function prefixOf({ name, equals, gte, lt }: IndexRange, isCompound: boolean): string | TokenRange {
+/** What `equals` leaves to be bounded, or the one index key that it stands for. */
+function prefixOf(
+  { name, equals, gte, lt }: IndexRange,
+  isCompound: boolean,
+): string | IndexKeyRange {
   if (equals === undefined) return '';
   const isBounded = gte !== undefined || lt !== undefined;
   if (!isArray(equals) && !isCompound) {
@@ -128,14 +131,14 @@ function prefixOf({ name, equals, gte, lt }: IndexRange, isCompound: boolean): s
     throw new SojournError('INVALID_ARGUMENT', message);
   }
   const whole = isArray(equals) ? equals : join(join(ARRAY_START, equals), ARRAY_END);
-  const isCut = !isBounded && !isCompound && whole.text.length > MAX_TOKEN_LENGTH;
+  const isCut = !isBounded && !isCompound && whole.text.length > MAX_INDEX_KEY_LENGTH;
   return isCut ? exactly(seal(whole)) : whole.text.slice(0, -1);
 }
 
 /** A bound selects only values of its own kind: `lt` with a text must not take in every date. */
-export function select(range: IndexRange, isCompound: boolean): Selection {
+export function select(range: IndexRange, isCompound: boolean): SelectedRange {
   const prefix = prefixOf(range, isCompound);
-  if (typeof prefix !== 'string') return { tokens: prefix, parts: [] };
+  if (typeof prefix !== 'string') return { indexKeys: prefix, parts: [] };
   // With no `equals`, a bound of a compound index is its first part, or an array of leading parts.
   const hasParts = prefix === '' && isCompound;
   const start = hasParts ? Kind.Array : prefix;
@@ -149,14 +152,14 @@ export function select(range: IndexRange, isCompound: boolean): Selection {
     const message = `The option gte is ${part?.kind} and lt is ${other?.kind}, so no value lies between them. Give two of one kind.`;
     throw new SojournError('INVALID_ARGUMENT', message);
   }
-  const tokens = {
+  const indexKeys = {
     gte: gte === undefined ? (part?.own.gte ?? (prefix || Kind.Null)) : start + gte,
     lt: lt === undefined ? (part?.own.lt ?? prefix + PAST_VALUES) : start + lt,
   };
-  if (Math.max(tokens.gte.length, tokens.lt.length) > MAX_TOKEN_LENGTH) {
+  if (Math.max(indexKeys.gte.length, indexKeys.lt.length) > MAX_INDEX_KEY_LENGTH) {
     throw new SojournError(
       'TOO_LARGE',
-      `An index orders only the first ${MAX_TOKEN_LENGTH} bytes of a value, and this bound is longer. Use a filter.`,
+      `An index orders only the first ${MAX_INDEX_KEY_LENGTH} bytes of a value, and this bound is longer. Use a filter.`,
     );
   }
   const laterParts = (hasParts ? range.items : []).flatMap((items) =>
@@ -166,10 +169,10 @@ export function select(range: IndexRange, isCompound: boolean): Selection {
         : partAt(start + items.slice(0, at).join(''), item),
     ),
   );
-  return { tokens, parts: part ? [part, ...laterParts] : [] };
+  return { indexKeys, parts: part ? [part, ...laterParts] : [] };
 }
 
-/** Whether a read that names the index sees the token. */
-export function covers({ gte, lt }: TokenRange, token: string): boolean {
-  return token >= gte && token < lt && !isHidden(token);
+/** Whether a read that names the index sees the index key. */
+export function covers({ gte, lt }: IndexKeyRange, indexKey: string): boolean {
+  return indexKey >= gte && indexKey < lt && !isHidden(indexKey);
 }

@@ -1,9 +1,8 @@
 // What the server and the guest say to each other. `V` is the form of a visitor: the server puts a
 // `Visitor` in a job, and the guest finds a `VisitorRef` there.
-
 import type { LogLine } from '@sojourn/serializer/protocol';
 import type { CallsJob } from './call-jobs.js';
-import type { ProjectJob, TokensJob, VerdictsJob } from './entry-jobs.js';
+import type { IndexKeysJob, ProjectJob, VerdictsJob } from './entry-jobs.js';
 import type { DropJob, ResidentJob, StepJob } from './query-jobs.js';
 import type { CodeTraits, VisitorRef } from './visitor.js';
 
@@ -66,7 +65,7 @@ export interface Reply {
 export type GuestJob<V = VisitorRef> =
   | LoadJob
   | CallsJob<V>
-  | TokensJob<V>
+  | IndexKeysJob<V>
   | VerdictsJob<V>
   | StepJob<V>
   | ResidentJob

@@ -1,5 +1,6 @@
 // What the server and the guest say to each other about queries and resident copies.
 import type { LogLine } from '@sojourn/serializer/protocol';
+import type { KeyedValue } from './entry.js';
 import type { SumState } from './exact-sum.js';
 import type { Failure } from './failures.js';
 import type { Stage, Terminal } from './stages.js';
@@ -51,7 +52,7 @@ export interface SinkItems {
   /** Each element. */
   stream: Uint8Array;
   /** What a subscriber sees of each matching entry. */
-  rows: { readonly key: string; readonly value: Uint8Array };
+  rows: KeyedValue;
   /** One item. */
   aggregate: SumState;
   /** The first `count` in order, each with its index among the elements that came in. */

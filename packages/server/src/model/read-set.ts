@@ -1,10 +1,7 @@
 // What a transaction has read of one map. One test of overlap tells whether a write concerns it.
-
 import type { Write } from './entry.js';
-import type { SortKey } from './sort-key.js';
-import { lowerBound, PAST_SORT_KEYS, toSortKey } from './sort-key.js';
-import type { Span, SpanRead } from './spans.js';
-import { idOfSpan, isEmptySpan } from './spans.js';
+import { lowerBound, PAST_SORT_KEYS, type SortKey, toSortKey } from './sort-key.js';
+import { idOfSpan, isEmptySpan, type Span, type SpanRead } from './spans.js';
 
 export class ReadSet {
   /** Also those that were missing. */

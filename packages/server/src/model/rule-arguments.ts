@@ -1,5 +1,5 @@
 // What an access rule is asked about, and how it is called, on either side of the pipe.
-import type { KeyedValue } from './calls.js';
+import type { KeyedValue } from './entry.js';
 
 export interface WriteSubject {
   readonly key: string;

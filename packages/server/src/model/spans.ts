@@ -1,5 +1,4 @@
 // Ordered reads of a map's keys, or of its index rows.
-
 import { atOnce, type Steps } from '../base/pacing.js';
 import type { Range } from './key-range.js';
 import { fromSortKey, type SortKey, toSortKey } from './sort-key.js';

@@ -1,5 +1,5 @@
 // The parts of a query. `V` is the form of a visitor, which differs on the two sides of the pipe.
-import type { TokenRange } from './index-range.js';
+import type { IndexKeyRange } from './index-range.js';
 
 export type Stage<V> =
   | { readonly kind: 'filter' | 'map' | 'flatMap' | 'sort'; readonly visitor: V }
@@ -14,13 +14,13 @@ export interface Grouping<V> {
   readonly initial: Uint8Array;
 }
 
-/** Keeps the entries that have a token in a range of an index. No client sends it. */
+/** Keeps the entries that have an index key in a range of an index. No client sends it. */
 export interface IndexedStage<V> {
   readonly kind: 'indexed';
   /** The index's function. */
   readonly visitor: V;
   readonly multi: boolean;
-  readonly tokens: TokenRange;
+  readonly indexKeys: IndexKeyRange;
 }
 
 export type Terminal<V> =

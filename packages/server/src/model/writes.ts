@@ -1,8 +1,6 @@
 // A transaction's writes cross in pages, so that the server can take a great many in slices.
-
 import { decodeFrame, encodeFrame } from '@sojourn/serializer/protocol';
-import type { Entry, Expiry } from './entry.js';
-import { timeOfExpiry } from './entry.js';
+import { type Entry, type Expiry, timeOfExpiry } from './entry.js';
 
 /** What a write counts towards `transactionBytes` beside its key and value. */
 export const WRITE_OVERHEAD = 64;

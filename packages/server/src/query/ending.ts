@@ -1,5 +1,6 @@
 // Runs a query to its one result.
 import { encodeValue } from '@sojourn/serializer/internal';
+import { required } from '../base/invariant.js';
 import { rangeAfter } from '../model/key-range.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import type { Snapshot } from '../store/store.js';
@@ -25,8 +26,7 @@ export async function runToEnding(
   job: Omit<QueryJob, 'sink' | 'planned'>,
   ending: Ending,
 ): Promise<Uint8Array> {
-  const { query, live, requester } = job;
-  const { source } = job;
+  const { query, source, live, requester } = job;
   if (ending.kind === 'page' || ending.kind === 'keys') {
     const visible = visiblePart(services.runner, source as Snapshot, query.visibility, requester);
     return ending.kind === 'page'
@@ -37,14 +37,8 @@ export async function runToEnding(
     ending.kind === 'explain'
       ? { kind: ending.kind, index: null }
       : { kind: 'terminal' as const, terminal: ending };
-  const [result] = await collectQuery<'terminal' | 'explain'>(services, {
-    query,
-    source,
-    live,
-    requester,
-    sink,
-  });
-  return result as Uint8Array;
+  const [result] = await collectQuery<'terminal' | 'explain'>(services, { ...job, sink });
+  return required(result, 'a terminal gives one item');
 }
 
 /**

@@ -1,14 +1,12 @@
 // Runs a query that reads few rows in the interpreter, which saves it the way to the sandbox.
-
 import { SharedSlice } from '../base/pacing.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { RowEvaluator, ValueEvaluator } from '../interpreter/evaluator.js';
 import { evaluateQuietly } from '../interpreter/run.js';
-import type { RowPage, Sink } from '../model/query-jobs.js';
+import type { RowPage } from '../model/query-jobs.js';
 import { QueryExecutor, type Run } from '../semantics/query/query-executor.js';
 import type { Services } from '../transaction/services.js';
-import type { Query } from './query.js';
-import type { Requester } from './requester.js';
+import type { PlannedJob } from './query-job.js';
 
 const PAGE_STEPS = 200_000;
 const MAX_ROWS = 1500;
@@ -29,13 +27,6 @@ const ROW_ENDINGS = [
 
 const slice = new SharedSlice();
 
-export interface InPlaceJob {
-  readonly query: Query;
-  readonly sink: Sink<CheckedVisitor>;
-  readonly now: number | null;
-  readonly requester: Requester;
-}
-
 async function* only(page: RowPage): AsyncGenerator<RowPage> {
   yield page;
 }
@@ -43,7 +34,7 @@ async function* only(page: RowPage): AsyncGenerator<RowPage> {
 /** Gives the sink's items, or undefined if the sandbox must run the query. Until then it has no effect. */
 export async function runInPlace(
   { limits, monitor }: Services,
-  { query: { stages }, sink, now, requester }: InPlaceJob,
+  { query: { stages }, sink, now, requester }: PlannedJob,
   source: AsyncIterable<RowPage> | RowPage,
 ): Promise<unknown[] | undefined> {
   const ending = sink.kind === 'terminal' ? sink.terminal.kind : sink.kind;

@@ -1,8 +1,7 @@
 import { CostMeter } from '../base/cost.js';
 import { Pacer } from '../base/pacing.js';
-import { follows, type Position, type Store, samePosition } from '../store/store.js';
-
-const LOG_PAGE_BYTES = 1024 * 1024;
+import { commitsAfter } from '../store/log-walk.js';
+import { type Position, type Store, samePosition } from '../store/store.js';
 
 /**
  * The values that take a copy of a map from one position to another, which may be the earlier.
@@ -22,17 +21,14 @@ export async function logDiff(
   const [pacer, meter] = [new Pacer(), new CostMeter()];
   let writes = 0;
   let bytes = 0;
-  while (at.revision < end.revision) {
-    const { commits } = await store.readLog(map, at.revision + 1, LOG_PAGE_BYTES);
-    if (commits.length === 0) return undefined;
-    for (const commit of commits.slice(0, end.revision - at.revision)) {
+  for await (const commits of commitsAfter(store, map, at, end)) {
+    for (const commit of commits) {
       writes += commit.writes.length;
-      if (!follows(commit, at) || writes > maxWrites) return undefined;
       for (const { key, before, after } of commit.writes) {
         if (forward) values.set(key, after?.value ?? null);
         else if (!values.has(key)) values.set(key, before?.value ?? null);
         bytes += (forward ? after : before)?.value.length ?? 0;
-        if (bytes > maxBytes) return undefined;
+        if (bytes > maxBytes || writes > maxWrites) return undefined;
         if (meter.add() && pacer.isDue) await pacer.pause();
       }
       at = commit.head;

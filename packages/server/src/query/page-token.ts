@@ -11,8 +11,8 @@ const VERSION = '2';
 const TAG_BYTES = 16;
 
 export interface PagePosition extends PageEnd {
-  /** If the page was read in an index's order: the entry's token, and that index's identity. */
-  readonly place: readonly [token: string, index: string] | null;
+  /** If the page was read in an index's order: the entry's index key, and that index's identity. */
+  readonly place: readonly [indexKey: string, index: string] | null;
   /** Of a sorted query: the clock of its first page. Null if that was watched, and so had none. */
   readonly now: number | null;
 }

@@ -1,14 +1,13 @@
 import { SojournError } from '@sojourn/serializer';
 import { encodeValue, holdsCode } from '@sojourn/serializer/internal';
 import type { CheckedVisitor } from '../code/registry.js';
-import { requireTokens } from '../indexes/tokens.js';
+import { requireIndexKeys } from '../indexes/entry-keys.js';
 import { rangeAfter, rangeFrom } from '../model/key-range.js';
-import type { PageSink, SinkItems } from '../model/query-jobs.js';
-import { wantedBy } from '../model/query-jobs.js';
+import { type PageSink, type SinkItems, wantedBy } from '../model/query-jobs.js';
 import type { Snapshot } from '../store/store.js';
 import { type PagePosition, PageTokens } from './page-token.js';
 import { firstCovered } from './plan/index-order.js';
-import { type Access, planAccess } from './plan/planner.js';
+import { type AccessPath, planAccess } from './plan/planner.js';
 import { fingerprint, type PageRequest, type Query, type QueryServices } from './query.js';
 import type { QueryJob } from './query-job.js';
 import { collectQuery } from './run-query.js';
@@ -46,12 +45,12 @@ export async function readPage(
   const named =
     query.index &&
     (await services.catalogs.load(source.head.catalog)).resolve(query.map, query.index);
-  const tokens = new PageTokens(
+  const sealer = new PageTokens(
     services.store,
     // Paging goes on after a renewal that changes what the user may read.
     fingerprint([{ ...query, visibility: undefined }, named?.index.function.identity]),
   );
-  const after = text === null ? null : tokens.open(text);
+  const after = text === null ? null : sealer.open(text);
   if (after?.element && !mayHoldCode && holdsCode(after.element)) {
     const message = 'A signed-in user cannot page by a sort that reads a stored closure.';
     throw new SojournError('FORBIDDEN', `${message} Compare named fields, as in a.x - b.x.`);
@@ -74,7 +73,7 @@ export async function readPage(
     isPresorted: false,
   };
   const place = after?.place && {
-    token: after.place[0],
+    indexKey: after.place[0],
     identity: after.place[1],
     key: after.key,
     includesIt,
@@ -100,7 +99,7 @@ export async function readPage(
   const { result, end } = page as SinkItems['page'];
   if (end === null) return result;
   const isInIndexOrder = access.order !== undefined && (isPresorted || compare === undefined);
-  const next = tokens.seal({
+  const next = sealer.seal({
     ...end,
     now: compare ? now : null,
     place: isInIndexOrder ? await placeOf(services, access, source, end.key) : null,
@@ -113,13 +112,13 @@ export async function readPage(
 
 async function placeOf(
   services: QueryServices,
-  { index, order, query }: Access,
+  { index, order, query }: AccessPath,
   snapshot: Snapshot,
   key: string,
 ): Promise<PagePosition['place']> {
   const [entry] = await snapshot.get([key], 1);
   if (index === undefined || order === undefined || entry === undefined) return null;
-  const [all = []] = await requireTokens(services.runner, index, [{ key, value: entry.value }]);
-  const token = firstCovered(all, order.tokens, query.range.reverse ?? false);
-  return token === undefined ? null : [token, index.function.identity];
+  const [all = []] = await requireIndexKeys(services.runner, index, [{ key, value: entry.value }]);
+  const indexKey = firstCovered(all, order.indexKeys, query.range.reverse ?? false);
+  return indexKey === undefined ? null : [indexKey, index.function.identity];
 }

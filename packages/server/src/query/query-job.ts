@@ -1,7 +1,7 @@
 import type { CheckedVisitor } from '../code/registry.js';
 import type { RowPage, Sink } from '../model/query-jobs.js';
 import type { Snapshot } from '../store/store.js';
-import type { Access } from './plan/planner.js';
+import type { AccessPath } from './plan/planner.js';
 import type { Query } from './query.js';
 import type { Requester } from './requester.js';
 export interface QueryJob<Kind extends Sink['kind'] = Sink['kind']> {
@@ -13,11 +13,11 @@ export interface QueryJob<Kind extends Sink['kind'] = Sink['kind']> {
   readonly live: boolean;
   readonly requester: Requester;
   /** If the caller has planned it already, by this clock. */
-  readonly planned?: { readonly access: Access; readonly now: number | null };
+  readonly planned?: { readonly access: AccessPath; readonly now: number | null };
 }
 
 export interface PlannedJob extends QueryJob {
-  readonly access: Access;
+  readonly access: AccessPath;
   readonly visitors: readonly CheckedVisitor[];
   readonly now: number | null;
 }

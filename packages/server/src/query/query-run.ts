@@ -2,16 +2,13 @@ import type { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
 import { nextTurn } from '../base/pacing.js';
 import type { CheckedVisitor } from '../code/registry.js';
-import type { Stop } from '../model/failures.js';
-import { limitError, visitorError } from '../model/failures.js';
+import { limitError, type Stop, visitorError } from '../model/failures.js';
 import { isWhole } from '../model/key-range.js';
-import type { QueryPlan, RowPage, StepOutcome } from '../model/query-jobs.js';
-import { wantedBy } from '../model/query-jobs.js';
+import { type QueryPlan, type RowPage, type StepOutcome, wantedBy } from '../model/query-jobs.js';
 import { neededBy } from '../model/stages.js';
 import { needsCopies } from '../model/visitor.js';
 import { Escalation } from '../runner/escalation.js';
-import type { Attempt, Job, Unit } from '../runner/job.js';
-import { attemptOf } from '../runner/job.js';
+import { type Attempt, attemptOf, type Job, type Unit } from '../runner/job.js';
 import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
 import { newSeed } from '../semantics/ambient.js';
 import { FilteredSnapshot } from '../store/filtered-snapshot.js';
@@ -19,10 +16,9 @@ import { readAhead } from '../store/pages.js';
 import type { Rows } from '../store/store.js';
 import { runInPlace } from './in-place.js';
 import { suggestIndex } from './plan/suggestion.js';
-import type { QueryServices } from './query.js';
-import { mayStopEarly } from './query.js';
+import { mayStopEarly, type QueryServices } from './query.js';
 import type { PlannedJob } from './query-job.js';
-import type { Lease } from './residents.js';
+import type { ResidentUse } from './residents.js';
 
 let nextQuery = 0;
 
@@ -57,7 +53,7 @@ export class QueryRun implements Job<Unit>, Unit {
   readonly #job: PlannedJob;
   #seed: number | undefined;
   #execution = new Execution();
-  #lease: Lease | undefined;
+  #resident: ResidentUse | undefined;
   /** Of the last step, until they are taken. */
   #items: unknown[] | undefined;
   #copiesRows = false;
@@ -113,14 +109,14 @@ export class QueryRun implements Job<Unit>, Unit {
     if (this.#seed === undefined) await this.#begin();
     if (this.escalation.isolation !== undefined && this.home === undefined) this.#startOver(true);
     const execution = this.#execution;
-    if (execution.needsPage && this.#lease === undefined)
+    if (execution.needsPage && this.#resident === undefined)
       execution.page = await this.#job.requester.quota.steps.hold(() => this.#nextPage());
   }
 
   async attempt(_units: readonly Unit[], process: ProcessQueue): Promise<Attempt | undefined> {
-    const lease = this.#execution.process === undefined ? this.#lease : undefined;
+    const copy = this.#execution.process === undefined ? this.#resident : undefined;
     const step = (): Promise<TaskResult | undefined> =>
-      lease?.pin((resident) => this.#step(process, resident)) ?? this.#step(process, null);
+      copy?.pin((resident) => this.#step(process, resident)) ?? this.#step(process, null);
     const { steps } = this.#job.requester.quota;
     const result = await (this.escalation.isolation === undefined ? steps.hold(step) : step());
     this.signal.throwIfAborted();
@@ -168,7 +164,7 @@ export class QueryRun implements Job<Unit>, Unit {
     if ('keys' in source || source instanceof FilteredSnapshot) return;
     if (access.pages !== undefined || this.escalation.isolation !== undefined) return;
     const scansAll = isWhole(query.range) && !mayStopEarly(query, Number.isFinite(wantedBy(sink)));
-    this.#lease = await this.#services.residents.lease(query.map, source.head, scansAll);
+    this.#resident = await this.#services.residents.use(query.map, source.head, scansAll);
   }
 
   #step(process: ProcessQueue, resident: number | null): Promise<TaskResult> {
@@ -212,29 +208,24 @@ export class QueryRun implements Job<Unit>, Unit {
     this.#services.monitor.queries.inc({ source: this.#job.access.index ? 'index' : source });
   }
 
-  #startOver(dropsLease: boolean): void {
+  #startOver(dropsResident: boolean): void {
     const { id, process, pages, releaseProcess } = this.#execution;
     pages?.return?.().catch(() => {});
     releaseProcess?.();
     if (!this.isDone && process?.running)
       void process.run({ job: { kind: 'drop', queries: [id], residents: [] } });
     this.#execution = new Execution();
-    if (!dropsLease) return;
-    this.#lease?.release();
-    this.#lease = undefined;
+    if (!dropsResident) return;
+    this.#resident?.release();
+    this.#resident = undefined;
   }
 
   #plan(resident: number | null): QueryPlan<CheckedVisitor> {
     const { query, sink, now } = this.#job;
     const { gte, lt, reverse = false } = query.range;
-    return {
-      now,
-      seed: this.#seed ?? 0,
-      resident: resident === null ? null : { id: resident, gte, lt, reverse },
-      copiesRows: this.#copiesRows,
-      stages: query.stages,
-      sink,
-    };
+    const range = resident === null ? null : { id: resident, gte, lt, reverse };
+    const [seed, copiesRows] = [this.#seed ?? 0, this.#copiesRows];
+    return { now, seed, resident: range, copiesRows, stages: query.stages, sink };
   }
 
   async #nextPage(): Promise<RowPage> {

@@ -46,12 +46,12 @@ export interface QueryServices extends Services {
 /** The same entries in key order: a range of an index becomes a first stage. */
 export async function inKeyOrder({ catalogs }: Services, query: Query, head: Head): Promise<Query> {
   if (query.index === null) return query;
-  const { index, tokens } = (await catalogs.load(head.catalog)).resolve(query.map, query.index);
+  const { index, indexKeys } = (await catalogs.load(head.catalog)).resolve(query.map, query.index);
   const stage = {
     kind: 'indexed',
     visitor: index.function.visitor,
     multi: index.multi,
-    tokens,
+    indexKeys,
   } as const;
   return { ...query, index: null, stages: [stage, ...query.stages] };
 }

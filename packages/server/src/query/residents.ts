@@ -1,6 +1,5 @@
 // The server's side of the decoded copies that the query process keeps. They are only a cache:
 // whatever goes wrong with one, it is dropped and the query reads the store.
-
 import { Semaphore } from '../base/semaphore.js';
 import type { ResidentJob } from '../model/query-jobs.js';
 import { type Head, PAGE_BYTES, type Position, samePosition } from '../store/store.js';
@@ -32,8 +31,8 @@ class Resident {
   }
 }
 
-export interface Lease {
-  /** Calls `start` while the copy is at the lease's position. Undefined if it cannot get there. */
+export interface ResidentUse {
+  /** Calls `start` while the copy is at the use's position. Undefined if it cannot get there. */
   pin<Result>(start: (resident: number) => Promise<Result>): Promise<Result | undefined>;
   release(): void;
 }
@@ -60,10 +59,10 @@ export class Residents {
    * A load takes several times as long as a scan of the store, so queries earn one when, together, they
    * have read as many rows as the map has. A query that `scansAll` then waits for it.
    */
-  async lease(map: string, head: Head, scansAll: boolean): Promise<Lease | undefined> {
+  async use(map: string, head: Head, scansAll: boolean): Promise<ResidentUse | undefined> {
     const stale = this.#copies.get(map);
-    const lease = stale && (await this.#leaseOf(stale, head));
-    if (lease !== undefined) return lease;
+    const use = stale && (await this.#useOf(stale, head));
+    if (use !== undefined) return use;
 
     const facts = this.#coldFacts(map);
     const fits = head.size * facts.rowBytes <= this.#services.limits.residentBytes;
@@ -78,7 +77,7 @@ export class Residents {
       void this.#locked(fresh, () => this.#load(fresh));
       resident = fresh;
     }
-    return scansAll ? this.#leaseOf(resident, head) : undefined;
+    return scansAll ? this.#useOf(resident, head) : undefined;
   }
 
   has(map: string): boolean {
@@ -101,7 +100,7 @@ export class Residents {
     return facts;
   }
 
-  async #leaseOf(resident: Resident, head: Head): Promise<Lease | undefined> {
+  async #useOf(resident: Resident, head: Head): Promise<ResidentUse | undefined> {
     if (!(await this.#locked(resident, () => this.#moveTo(resident, head)))) return undefined;
     if (!this.#has(resident)) return undefined;
     resident.users++;

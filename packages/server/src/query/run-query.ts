@@ -1,5 +1,4 @@
-import type { Sink, SinkItems } from '../model/query-jobs.js';
-import { wantedBy } from '../model/query-jobs.js';
+import { type Sink, type SinkItems, wantedBy } from '../model/query-jobs.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { planAccess } from './plan/planner.js';
 import { type Query, type QueryServices, visitorsIn } from './query.js';
@@ -61,14 +60,6 @@ async function planJob(services: QueryServices, job: QueryJob): Promise<PlannedJ
       access = { ...access, query: { ...access.query, stages: query.stages } };
   }
   if (sink.kind === 'explain') sink = { ...sink, index: access.index?.name ?? null };
-  return {
-    query: access.query,
-    source,
-    live,
-    requester,
-    sink,
-    access,
-    now,
-    visitors: visitorsIn([access.query.stages, sink]),
-  };
+  const visitors = visitorsIn([access.query.stages, sink]);
+  return { query: access.query, source, live, requester, sink, access, now, visitors };
 }

@@ -6,12 +6,11 @@ import { decode, decodeToRead, StoredValue } from '../interpreter/stored-value.j
 import { checkData, mutations, Thrown } from '../interpreter/values.js';
 import { bind } from '../interpreter/visitors.js';
 import type { VerdictOutcome, VerdictsJob } from '../model/entry-jobs.js';
-import type { Stop } from '../model/failures.js';
-import { limitError } from '../model/failures.js';
+import { limitError, type Stop } from '../model/failures.js';
 import { argumentsOfRule, type Subject, valuesOf } from '../model/rule-arguments.js';
 import type { Visitor } from '../model/visitor.js';
 import type { EntryFunction } from '../runner/entry-function.js';
-import { Ambient, current, enter, newSeed, SILENT } from '../semantics/ambient.js';
+import { Ambient, nested, newSeed, SILENT } from '../semantics/ambient.js';
 import { describeThrown } from '../semantics/format.js';
 import type { Claims } from './claims.js';
 import type { Occasion, Rule } from './rule.js';
@@ -69,15 +68,10 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
   allows(subject: Subject): boolean {
     const { rule } = this;
     if (!rule.isInterpretable) giveUp('operation');
-    const { ambient, serial, key } = current;
     const mutationsBefore = mutations.count;
-    const own =
-      'now' in subject
-        ? new Ambient(subject.now, newSeed(), limits.consoleBytes)
-        : new Ambient(null, 0, limits.consoleBytes);
-    enter(own);
+    const own = new Ambient('now' in subject ? subject.now : null, newSeed(), limits.consoleBytes);
     try {
-      const verdict = this.#run(subject);
+      const verdict = nested(own, () => this.#run(subject));
       rule.noteRun();
       const lines = own.takeLines();
       if (lines !== null) rule.print(lines, this.#occasionOf(subject));
@@ -85,9 +79,6 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
     } finally {
       // It may have changed its captures or the claims.
       if (mutations.count !== mutationsBefore) this.#bound = undefined;
-      current.ambient = ambient;
-      current.serial = serial;
-      current.key = key;
     }
   }
 

@@ -1,5 +1,4 @@
 // Runs a function that the server keeps, such as an index's or a rule, on each of many entries.
-
 import { SojournError } from '@sojourn/serializer';
 import { required } from '../base/invariant.js';
 import { Pacer } from '../base/pacing.js';
@@ -9,8 +8,7 @@ import type { Visitor } from '../model/visitor.js';
 import type { ProcessQueue } from '../sandbox/process-queue.js';
 import { Quota } from '../sandbox/quota.js';
 import { Escalation } from './escalation.js';
-import type { Attempt, Job, Unit } from './job.js';
-import { attemptOf } from './job.js';
+import { type Attempt, attemptOf, type Job, type Unit } from './job.js';
 import type { Runner } from './runner.js';
 
 const JOB_ENTRIES = 1024;

@@ -5,7 +5,7 @@ import { tieToThisProcess } from './os.js';
 export const ENVIRONMENT = { TZ: 'UTC' };
 
 /** A run of the Node that runs the server. */
-export interface Program {
+export interface NodeCommand {
   readonly args: readonly string[];
   /** The files that it reads, by absolute path. Confined, it finds no others. */
   readonly files: readonly string[];
@@ -20,7 +20,7 @@ export interface Launched {
 }
 
 /** Starts a process that cannot outlive this one. */
-export type Launch = (program: Program) => Launched;
+export type Launch = (program: NodeCommand) => Launched;
 
 export const launchUnconfined: Launch = ({ args }) => {
   const child = spawn(process.execPath, args, {

@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { GuestSettings } from '../model/jobs.js';
-import type { Launch, Launched, Program } from './launch.js';
+import type { Launch, Launched, NodeCommand } from './launch.js';
 import { processorTime, residentSize } from './os.js';
 
 const MiB = 1024 * 1024;
@@ -60,7 +60,7 @@ export function spawnBy(launch: Launch): Spawn {
   return (options) => new SandboxProcess(options, launch);
 }
 
-function workerProgram({ settings, heapBytes }: ProcessOptions): Program {
+function workerProgram({ settings, heapBytes }: ProcessOptions): NodeCommand {
   // Not `.js`: the process may not read the package.json that would make that an ES module.
   const worker = fileURLToPath(new URL('./worker.mjs', import.meta.url));
   const guest = join(dirname(worker), 'guest.bundle.js');

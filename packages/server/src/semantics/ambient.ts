@@ -97,3 +97,16 @@ export function enter(ambient: Ambient): void {
   current.serial = -1;
   current.key = null;
 }
+
+/** For a function of the server's own, such as an index's, that runs in the middle of a visitor. */
+export function nested<Result>(ambient: Ambient, work: () => Result): Result {
+  const { ambient: outer, serial, key } = current;
+  enter(ambient);
+  try {
+    return work();
+  } finally {
+    current.ambient = outer;
+    current.serial = serial;
+    current.key = key;
+  }
+}

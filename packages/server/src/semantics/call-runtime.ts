@@ -1,8 +1,7 @@
 // What the semantics of a call need: a runtime, which the interpreter and the guest each provide, and
 // a source for each map.
-
-import type { KeyedValue, Place, ReadRange } from '../model/calls.js';
-import type { Entry } from '../model/entry.js';
+import type { Place, ReadRange } from '../model/calls.js';
+import type { Entry, KeyedValue } from '../model/entry.js';
 import type { Stage } from '../model/stages.js';
 import type { CodeTraits } from '../model/visitor.js';
 import type { ValueWatcher } from './unsaved.js';

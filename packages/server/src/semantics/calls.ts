@@ -1,5 +1,4 @@
 // What each call with a visitor means. The interpreter and the guest both run calls through `runCall`.
-
 import { SojournError } from '@sojourn/serializer/runtime';
 import { required, unreachable } from '../base/invariant.js';
 import type {

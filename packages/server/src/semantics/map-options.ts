@@ -1,5 +1,4 @@
 // The options of the methods of a transaction's map.
-
 import {
   check,
   checkOptions,
@@ -9,8 +8,7 @@ import {
   isObject,
   type Rule,
 } from '@sojourn/serializer/arguments';
-import type { Expiry } from '../model/entry.js';
-import { NEVER } from '../model/entry.js';
+import { type Expiry, NEVER } from '../model/entry.js';
 
 const TTL = duration(2 ** 52 - 1);
 const SET_RULES = { ttlMs: TTL, keepTtl: FLAG };

@@ -1,13 +1,10 @@
 // The methods of the map that a transaction's function gets.
-
 import { checkKey } from '@sojourn/serializer/protocol';
 import { SojournError } from '@sojourn/serializer/runtime';
-import type { KeyedValue, Place, ReadRange } from '../model/calls.js';
-import type { Expiry } from '../model/entry.js';
-import { NEVER, timeLeft } from '../model/entry.js';
+import type { Place, ReadRange } from '../model/calls.js';
+import { type Expiry, type KeyedValue, NEVER, timeLeft } from '../model/entry.js';
 import { inRange } from '../model/key-range.js';
-import type { TransactionWrite } from '../model/writes.js';
-import { TRANSACTION_WAY_OUT, WRITE_OVERHEAD } from '../model/writes.js';
+import { TRANSACTION_WAY_OUT, type TransactionWrite, WRITE_OVERHEAD } from '../model/writes.js';
 import { current } from './ambient.js';
 import type { CallRuntime, MapSource } from './call-runtime.js';
 import { readExpiry, readTtl } from './map-options.js';
@@ -140,7 +137,7 @@ export class TransactionMap {
       if (value !== null) entries.push({ key, value });
     }
     if (range.index !== null && entries.length > 0) return this.source.placesOf(range, entries);
-    return entries.flatMap(({ key }) => (inRange(range.keys, key) ? { token: '', key } : []));
+    return entries.flatMap(({ key }) => (inRange(range.keys, key) ? { indexKey: '', key } : []));
   }
 
   #checked(key: unknown): string {

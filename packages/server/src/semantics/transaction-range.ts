@@ -1,5 +1,4 @@
 // What `keys`, `values` and `entries` of a transaction's map visit, for the sandbox and the interpreter.
-
 import { ANYTHING, COUNT, FLAG, invalid, TEXT } from '@sojourn/serializer/arguments';
 import { checkKey, compareKeys } from '@sojourn/serializer/protocol';
 import type { Place, ReadRange } from '../model/calls.js';
@@ -63,7 +62,8 @@ export function* visitRange(
 ): Generator<string, void> {
   const direction = keys.reverse ? -1 : 1;
   const compare = (a: Place, b: Place): number =>
-    direction * (a.token === b.token ? compareKeys(a.key, b.key) : a.token < b.token ? -1 : 1);
+    direction *
+    (a.indexKey === b.indexKey ? compareKeys(a.key, b.key) : a.indexKey < b.indexKey ? -1 : 1);
   own.sort((a, b) => compare(b, a));
   const seen = index === null ? undefined : new Set<string>();
   let ahead: Place | undefined;

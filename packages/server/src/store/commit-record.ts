@@ -2,8 +2,7 @@ import { CostMeter } from '../base/cost.js';
 import type { Steps } from '../base/pacing.js';
 import type { Entry, Write } from '../model/entry.js';
 import { ByteReader, type ByteWriter, NUMBER_BYTES, textBytes } from './bytes.js';
-import type { Commit, Head } from './store.js';
-import { bytesOfWrite } from './store.js';
+import { bytesOfWrite, type Commit, type Head } from './store.js';
 
 const BEFORE = 1;
 const BEFORE_EXPIRES = 2;

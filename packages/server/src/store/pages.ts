@@ -1,7 +1,6 @@
 import type { Entry } from '../model/entry.js';
 import { addRow, emptyRows } from './entry-record.js';
-import type { Rows } from './store.js';
-import { PAGE_BYTES } from './store.js';
+import { PAGE_BYTES, type Rows } from './store.js';
 
 /** A read of due entries stops at this size. Its `next` then tells that more are due. */
 export const DUE_BYTES = 16 * PAGE_BYTES;
@@ -13,7 +12,7 @@ export function nextPageRows(rows: number): number {
 }
 
 /** Collects rows into pages of about `PAGE_BYTES`. */
-export class Pager {
+export class RowPacker {
   #pages: Rows[] = [];
   #rows = emptyRows();
   #bytes = PAGE_BYTES;

@@ -4,9 +4,16 @@ import type { Entry } from '../model/entry.js';
 import type { Range } from '../model/key-range.js';
 import type { SpanPage, SpanRead } from '../model/spans.js';
 import { snapshotClosed } from './failures.js';
-import { Pager } from './pages.js';
-import type { Commit, Head, Position, Rows, Snapshot } from './store.js';
-import { follows, samePosition } from './store.js';
+import { RowPacker } from './pages.js';
+import {
+  type Commit,
+  follows,
+  type Head,
+  type Position,
+  type Rows,
+  type Snapshot,
+  samePosition,
+} from './store.js';
 import { Undo } from './undo.js';
 
 /** A map that may move on while it is read. Each answer tells the position that it is from. */
@@ -141,28 +148,28 @@ class Merger {
   merge(rows: Rows): Rows[] {
     const undone = this.#takeUpTo(rows.keys.at(-1));
     if (undone.length === 0) return [rows];
-    const pager = new Pager();
+    const packer = new RowPacker();
     let next = 0;
     for (const [index, key] of rows.keys.entries()) {
       while (next < undone.length && this.#compare(undone[next] as string, key) <= 0) {
-        this.#restore(pager, undone[next++] as string);
+        this.#restore(packer, undone[next++] as string);
       }
       if (this.#undo.entries.has(key)) continue;
       const value = rows.values[index] as Uint8Array;
-      pager.add(key, { value, expiresAt: rows.expiries[index] as number });
+      packer.add(key, { value, expiresAt: rows.expiries[index] as number });
     }
-    return pager.take();
+    return packer.take();
   }
 
   finish(): Rows[] {
-    const pager = new Pager();
-    for (const key of this.#takeUpTo(undefined)) this.#restore(pager, key);
-    return pager.take();
+    const packer = new RowPacker();
+    for (const key of this.#takeUpTo(undefined)) this.#restore(packer, key);
+    return packer.take();
   }
 
-  #restore(pager: Pager, key: string): void {
+  #restore(packer: RowPacker, key: string): void {
     const entry = this.#undo.entries.get(key);
-    if (entry) pager.add(key, entry);
+    if (entry) packer.add(key, entry);
   }
 
   #takeUpTo(last: string | undefined): string[] {

@@ -193,9 +193,9 @@ export interface Store {
   follow(map: string, listener: (commit?: Commit) => void): () => void;
 
   /**
-   * Waits, first come first served, for a turn in which other servers' commits to this map are
+   * Waits, first come first served, for a lease, during which other servers' commits to this map are
    * refused. It ends with this server's next commit, with `release`, or after `ms`; claiming again
-   * extends it. Turns only keep a server from starving: `commit` is what keeps the data right. So a
+   * extends it. Leases only keep a server from starving: `commit` is what keeps the data right. So a
    * claim is free until a commit has lost, or the caller knows that the map is `contended`.
    */
   claim(map: string, ms: number, contended?: boolean): Promise<void>;

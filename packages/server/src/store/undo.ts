@@ -1,11 +1,9 @@
 import { CostMeter } from '../base/cost.js';
-import type { Steps } from '../base/pacing.js';
-import { paced } from '../base/pacing.js';
+import { paced, type Steps } from '../base/pacing.js';
 import type { Entry } from '../model/entry.js';
 import { RowChanges } from '../model/spans.js';
 import { unavailable } from './failures.js';
-import type { Commit, Position } from './store.js';
-import { follows } from './store.js';
+import { type Commit, follows, type Position } from './store.js';
 
 interface Log {
   readLog(revision: number): Promise<readonly Commit[]>;

@@ -1,27 +1,23 @@
 // What writes do to the indexes of their maps.
-
 import { SojournError } from '@sojourn/serializer';
 import { CostMeter } from '../base/cost.js';
-import type { Steps } from '../base/pacing.js';
-import { Pacer } from '../base/pacing.js';
+import { Pacer, type Steps } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
-import type { TokenList } from '../indexes/tokens.js';
-import { isTokenList, TokenFinder } from '../indexes/tokens.js';
-import type { KeyedValue } from '../model/calls.js';
+import { IndexKeyFinder, type IndexKeyList, isIndexKeyList } from '../indexes/entry-keys.js';
+import type { KeyedValue } from '../model/entry.js';
+import { canBeDuplicate } from '../model/index-key.js';
 import { exactly } from '../model/index-range.js';
-import type { Span, SpanRead } from '../model/spans.js';
-import { indexRow, keyOfRow } from '../model/spans.js';
-import { canBeDuplicate } from '../model/token.js';
+import { indexRow, keyOfRow, type Span, type SpanRead } from '../model/spans.js';
 import type { Asking, Inquiry } from './inquiry.js';
 import type { MapState, MapWrite } from './map-state.js';
 import type { ReadSource } from './staged-spans.js';
 import type { Workspace } from './workspace.js';
 
-/** A unique token has one row. The second shows that there is no more to read. */
+/** A unique index key has one row. The second shows that there is no more to read. */
 const HOLDER_ROWS = 2;
-const NO_TOKENS: TokenList = [];
+const NO_INDEX_KEYS: IndexKeyList = [];
 
-/** The tokens that one entry loses and gains in one index. */
+/** The index keys that one entry loses and gains in one index. */
 export interface IndexMove {
   readonly map: MapState;
   readonly index: Index;
@@ -36,10 +32,10 @@ export interface Clash {
   readonly other: string;
 }
 
-function without(tokens: readonly string[], others: readonly string[]): readonly string[] {
-  if (others.length === 0) return tokens;
+function without(indexKeys: readonly string[], others: readonly string[]): readonly string[] {
+  if (others.length === 0) return indexKeys;
   const set = others.length > 8 ? new Set(others) : undefined;
-  return tokens.filter((token) => !(set?.has(token) ?? others.includes(token)));
+  return indexKeys.filter((indexKey) => !(set?.has(indexKey) ?? others.includes(indexKey)));
 }
 
 export function duplicateError({ index, map }: IndexMove, detail: string): SojournError {
@@ -65,13 +61,16 @@ export function* findIndexMoves(
       if (after !== undefined) entries.push({ key, value: after.value });
     }
     for (const index of entries.length === 0 ? [] : maintained) {
-      const found = yield* inquiry.ask(new TokenFinder(workspace.services.runner, index), entries);
+      const found = yield* inquiry.ask(
+        new IndexKeyFinder(workspace.services.runner, index),
+        entries,
+      );
       let next = 0;
       for (const { key, ...write } of writes) {
-        const before = (write.before && found[next++]) ?? NO_TOKENS;
-        const after = (write.after && found[next++]) ?? NO_TOKENS;
-        if (!isTokenList(after)) return after;
-        if (!isTokenList(before)) return before;
+        const before = (write.before && found[next++]) ?? NO_INDEX_KEYS;
+        const after = (write.after && found[next++]) ?? NO_INDEX_KEYS;
+        if (!isIndexKeyList(after)) return after;
+        if (!isIndexKeyList(before)) return before;
         if (after.fault && !before.fault) return after.fault();
         if (before.length === 1 && after.length === 1 && before[0] === after[0]) continue;
         const move = {
@@ -101,26 +100,26 @@ export function* stageIndexMoves(workspace: Workspace, moves: readonly IndexMove
   const meter = new CostMeter();
   for (const move of moves) {
     const { map, index, key, lost, gained } = move;
-    for (const token of lost)
-      workspace.stageIndexRow(map, indexRow(index.prefix + token, key), false);
-    for (const token of gained)
-      workspace.stageIndexRow(map, indexRow(index.prefix + token, key), true);
+    for (const indexKey of lost)
+      workspace.stageIndexRow(map, indexRow(index.prefix + indexKey, key), false);
+    for (const indexKey of gained)
+      workspace.stageIndexRow(map, indexRow(index.prefix + indexKey, key), true);
     if (countRows(meter, move)) yield;
   }
 }
 
-/** The tokens that must be free for a move. */
+/** The index keys that must be free for a move. */
 function claimsOf({ index, gained }: IndexMove): readonly string[] {
-  return index.unique ? gained.filter(canBeDuplicate) : NO_TOKENS;
+  return index.unique ? gained.filter(canBeDuplicate) : NO_INDEX_KEYS;
 }
 
-/** The keys that have a token, or undefined if its rows have to be loaded. */
+/** The keys that have an index key, or undefined if its rows have to be loaded. */
 function holdersOf(
   workspace: Workspace,
   { map, index }: IndexMove,
-  token: string,
+  indexKey: string,
 ): string[] | undefined {
-  const whole = index.spanOf(exactly(token));
+  const whole = index.spanOf(exactly(indexKey));
   const holders: string[] = [];
   for (let span: Span | undefined = whole; span !== undefined; ) {
     const page = workspace.peekSpan(map, { span, limit: HOLDER_ROWS });
@@ -139,9 +138,8 @@ export async function loadHolders(
   const pacer = new Pacer();
   const reads = new Map(workspace.maps.map((map): [MapState, SpanRead[]] => [map, []]));
   for (const move of moves) {
-    for (const token of claimsOf(move)) {
-      const read = { span: move.index.spanOf(exactly(token)), limit: HOLDER_ROWS };
-      if (holdersOf(workspace, move, token) === undefined) reads.get(move.map)?.push(read);
+    for (const indexKey of claimsOf(move)) {
+      reads.get(move.map)?.push({ span: move.index.spanOf(exactly(indexKey)), limit: HOLDER_ROWS });
       if (pacer.isDue) await pacer.pause();
     }
   }
@@ -149,7 +147,7 @@ export async function loadHolders(
   const doubtful = moves.filter(({ map, index }) => index.unique && workspace.hasDueEntries(map));
   return doubtful.map((move) => ({
     maps: move.map.alone,
-    keysIn: () => claimsOf(move).flatMap((token) => holdersOf(workspace, move, token) ?? []),
+    keysIn: () => claimsOf(move).flatMap((indexKey) => holdersOf(workspace, move, indexKey) ?? []),
   }));
 }
 
@@ -161,11 +159,11 @@ export function* findClash(
   const moves = all.filter(({ index }) => index.unique);
   if (moves.length === 0) return undefined;
   const meter = new CostMeter();
-  const idOf = ({ map, index }: IndexMove, token: string): string =>
-    `${map.name.length} ${map.name}${index.prefix}${token}`;
+  const idOf = ({ map, index }: IndexMove, indexKey: string): string =>
+    `${map.name.length} ${map.name}${index.prefix}${indexKey}`;
   const freed = new Set<string>();
   for (const move of moves) {
-    for (const token of move.lost) freed.add(`${idOf(move, token)}\0${move.key}`);
+    for (const indexKey of move.lost) freed.add(`${idOf(move, indexKey)}\0${move.key}`);
     if (meter.add()) yield;
   }
   const claimed = new Map<string, string>();
@@ -173,8 +171,8 @@ export function* findClash(
     const loaded = workspace.hasDueEntries(move.map)
       ? workspace.loadedEntries(move.map)
       : undefined;
-    for (const token of claimsOf(move)) {
-      const [id, holders] = [idOf(move, token), holdersOf(workspace, move, token)];
+    for (const indexKey of claimsOf(move)) {
+      const [id, holders] = [idOf(move, indexKey), holdersOf(workspace, move, indexKey)];
       // A value that only an expired entry has is free, and loading that entry deletes it.
       if (holders === undefined || holders.some((key) => loaded?.has(key) === false))
         return 'unloaded';
@@ -182,7 +180,7 @@ export function* findClash(
         claimed.get(id) ?? holders.find((key) => key !== move.key && !freed.has(`${id}\0${key}`));
       if (other !== undefined) return { move, other };
       claimed.set(id, move.key);
-      if (meter.add(token.length)) yield;
+      if (meter.add(indexKey.length)) yield;
     }
   }
   return undefined;

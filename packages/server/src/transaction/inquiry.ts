@@ -4,8 +4,12 @@ import { CostMeter, ROUND_COST } from '../base/cost.js';
 import { required } from '../base/invariant.js';
 import { Pacer } from '../base/pacing.js';
 import { stepsSpent } from '../interpreter/budget.js';
-import type { EntryFunction, Question } from '../runner/entry-function.js';
-import { askInSandbox, isOpen } from '../runner/entry-function.js';
+import {
+  askInSandbox,
+  type EntryFunction,
+  isOpen,
+  type Question,
+} from '../runner/entry-function.js';
 import type { Runner } from '../runner/runner.js';
 import type { Quota } from '../sandbox/quota.js';
 

@@ -3,8 +3,7 @@ import type { Steps } from '../base/pacing.js';
 import type { Entry, Write } from '../model/entry.js';
 import { toSortKey } from '../model/sort-key.js';
 import { RowChanges, type Span } from '../model/spans.js';
-import type { Head, IndexChanges } from '../store/store.js';
-import { EMPTY_HEAD } from '../store/store.js';
+import { EMPTY_HEAD, type Head, type IndexChanges } from '../store/store.js';
 
 const NO_ROWS = new RowChanges();
 

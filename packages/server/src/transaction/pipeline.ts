@@ -2,29 +2,25 @@
 //
 // `plan` depends only on the entries before and after, so the calls of a round can be planned together,
 // and may wait for the sandbox. `stage` depends on all that is staged, so it takes the calls in order.
-
 import { SojournError } from '@sojourn/serializer';
 import { codesIn, zoneRefusal } from '@sojourn/serializer/internal';
 import type { CostMeter } from '../base/cost.js';
 import { invariant, required } from '../base/invariant.js';
-import type { Steps } from '../base/pacing.js';
-import { atOnce, paced } from '../base/pacing.js';
-import type { IndexMove } from './index-rows.js';
+import { atOnce, paced, type Steps } from '../base/pacing.js';
 import {
   duplicateError,
   findClash,
   findIndexMoves,
+  type IndexMove,
   loadHolders,
   stageIndexMoves,
 } from './index-rows.js';
-import type { Check } from './inquiry.js';
-import { checkTogether } from './inquiry.js';
+import { type Check, checkTogether } from './inquiry.js';
 import type { Change, MapWrite } from './map-state.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { ReadSource } from './staged-spans.js';
 import type { Transaction } from './transaction.js';
-import type { Workspace } from './workspace.js';
-import { STALE } from './workspace.js';
+import { STALE, type Workspace } from './workspace.js';
 import { checkWriteRules } from './write-rules.js';
 
 export interface WritePlan {
@@ -87,8 +83,10 @@ export function plan(
  */
 export function* stage(
   workspace: Workspace,
-  { transaction, writes, moves, meter }: WritePlan,
+  planned: Planned,
 ): Steps<SojournError | 'unloaded' | undefined> {
+  if (!isPlan(planned)) return planned;
+  const { transaction, writes, moves, meter } = planned;
   workspace.check(transaction?.maps);
   const clash = moves.length > 0 ? yield* findClash(workspace, moves) : undefined;
   if (clash === 'unloaded') return clash;
@@ -110,8 +108,10 @@ export function* stage(
 
 export async function loadForStaging(
   workspace: Workspace,
-  moves: readonly IndexMove[],
+  plans: readonly Planned[],
 ): Promise<void> {
+  if (!workspace.hasIndexes) return;
+  const moves = plans.flatMap((planned) => (isPlan(planned) ? planned.moves : []));
   const holders = await loadHolders(workspace, moves);
   if (holders.length > 0) await loadEntries(workspace, holders, Number.POSITIVE_INFINITY);
 }
@@ -127,8 +127,7 @@ export async function stageAlone(
   workspace: Workspace,
   planned: Planned,
 ): Promise<SojournError | undefined> {
-  if (!isPlan(planned)) return planned;
-  await loadForStaging(workspace, planned.moves);
+  await loadForStaging(workspace, [planned]);
   const steps = stage(workspace, planned);
   const refusal = workspace.hasOwnBatch ? await paced(steps) : atOnce(steps);
   if (refusal === 'unloaded') throw STALE;

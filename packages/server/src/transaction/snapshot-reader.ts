@@ -1,21 +1,18 @@
 // One map as a transaction reads it without the locks: a snapshot, less the entries that the user may
 // not see. All that is read goes into the transaction's read set.
-
 import { SojournError } from '@sojourn/serializer';
 import { tooLarge } from '../base/errors.js';
 import { invariant } from '../base/invariant.js';
 import { readKindError } from '../indexes/bound-kinds.js';
 import type { Index, NamedRange } from '../indexes/catalog.js';
-import type { IndexedRows } from '../indexes/scan.js';
-import { placesWithin, readIndexed } from '../indexes/scan.js';
-import { requireTokens } from '../indexes/tokens.js';
+import { requireIndexKeys } from '../indexes/entry-keys.js';
+import { type IndexedRows, placesWithin, readIndexed } from '../indexes/scan.js';
 import type { Fetch, Fetched, FetchedEntries, MapUse } from '../model/call-jobs.js';
 import type { ReadRange } from '../model/calls.js';
 import type { IndexRange } from '../model/index-range.js';
 import type { ReadSet } from '../model/read-set.js';
 import { toSortKey } from '../model/sort-key.js';
-import type { Span } from '../model/spans.js';
-import { indexRow, spanOfKeys, spanThrough } from '../model/spans.js';
+import { indexRow, type Span, spanOfKeys, spanThrough } from '../model/spans.js';
 import { TRANSACTION_WAY_OUT } from '../model/writes.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { emptyRows } from '../store/entry-record.js';
@@ -94,9 +91,9 @@ export class SnapshotReader {
     }
     if (fetch.kind === 'page') return this.#nextPage(fetch.rangeId, fetch.range, named);
     invariant(named !== null, 'only a range of an index has places to find');
-    const found = await requireTokens(this.#services.runner, named.index, fetch.entries);
+    const found = await requireIndexKeys(this.#services.runner, named.index, fetch.entries);
     const places = fetch.entries.flatMap(({ key }, at) =>
-      placesWithin(named.tokens, key, found[at] ?? []),
+      placesWithin(named.indexKeys, key, found[at] ?? []),
     );
     return { kind: 'places', places };
   }
@@ -110,7 +107,7 @@ export class SnapshotReader {
       const { span, index } = this.#ranges.get(rangeId) ?? {};
       if (span === undefined) continue;
       const row =
-        last && (index ? indexRow(index.prefix + last.token, last.key) : toSortKey(last.key));
+        last && (index ? indexRow(index.prefix + last.indexKey, last.key) : toSortKey(last.key));
       this.reads.addSpan(row === null ? span : spanThrough(span, row));
     }
   }
@@ -150,7 +147,7 @@ export class SnapshotReader {
     this.#ranges.set(rangeId, open);
     if (this.#isPast(this.#bytes.byScan)) throw this.#tooLarge();
     const next = await open.pages.next();
-    const rows: Rows & { tokens?: string[] } = next.done ? emptyRows() : next.value;
+    const rows: Rows & { indexKeys?: string[] } = next.done ? emptyRows() : next.value;
     let count = 0;
     for (const key of rows.keys) {
       this.#bytes.byScan += weigh(key, rows.values[count]);
@@ -158,16 +155,16 @@ export class SnapshotReader {
       count++;
     }
     const first = <Item>(items: Item[]): Item[] => items.slice(0, count);
-    const tokens = first(rows.tokens ?? []);
+    const indexKeys = first(rows.indexKeys ?? []);
     return {
       ...{ kind: 'entries', map: this.map.name },
       ...{ keys: first(rows.keys), values: first(rows.values), expiries: first(rows.expiries) },
-      page: { rangeId, tokens, isLast: next.done === true },
+      page: { rangeId, indexKeys, isLast: next.done === true },
     };
   }
 
   #open({ keys, limit }: ReadRange, named: NamedRange | null): OpenRange {
-    const span = named ? named.index.spanOf(named.tokens, keys.reverse) : spanOfKeys(keys);
+    const span = named ? named.index.spanOf(named.indexKeys, keys.reverse) : spanOfKeys(keys);
     const pages = named
       ? readIndexed(this.#snapshot, span, limit ?? Number.POSITIVE_INFINITY)
       : this.#snapshot.scan(keys);

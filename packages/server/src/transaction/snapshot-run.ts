@@ -1,19 +1,22 @@
 // Runs one call in a process of its own, with the full limits, on snapshots.
-
 import { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
 import { required } from '../base/invariant.js';
 import type { CheckedVisitor } from '../code/registry.js';
-import type { CallReport, CallsJob, Fetch, Fetched, MissPolicy } from '../model/call-jobs.js';
-import { sandboxCallOf } from '../model/call-jobs.js';
+import {
+  type CallReport,
+  type CallsJob,
+  type Fetch,
+  type Fetched,
+  type MissPolicy,
+  sandboxCallOf,
+} from '../model/call-jobs.js';
 import type { Outcome, VisitorCall } from '../model/calls.js';
-import type { Stop } from '../model/failures.js';
-import { limitError } from '../model/failures.js';
+import { limitError, type Stop } from '../model/failures.js';
 import type { Visitor } from '../model/visitor.js';
 import { TRANSACTION_WAY_OUT } from '../model/writes.js';
 import type { Escalation } from '../runner/escalation.js';
-import type { Attempt, Job, Unit } from '../runner/job.js';
-import { attemptOf } from '../runner/job.js';
+import { type Attempt, attemptOf, type Job, type Unit } from '../runner/job.js';
 import { encodeMessage } from '../sandbox/message.js';
 import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
 import { newSeed } from '../semantics/ambient.js';

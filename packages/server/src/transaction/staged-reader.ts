@@ -1,15 +1,13 @@
 // One map as a transaction reads it under the locks: the workspace, with the pending writes laid over
 // it, less the entries that the user may not see.
-
 import { kindError, kindReads } from '../indexes/bound-kinds.js';
 import type { NamedRange } from '../indexes/catalog.js';
-import { placesWithin, tokenOfRow } from '../indexes/scan.js';
+import { indexKeyOfRow, placesWithin } from '../indexes/scan.js';
 import { giveUp, spend } from '../interpreter/budget.js';
-import type { KeyedValue, Place, ReadRange } from '../model/calls.js';
-import type { Entry } from '../model/entry.js';
-import type { Span } from '../model/spans.js';
-import { idOfSpan, keyOfRow, spanOfKeys } from '../model/spans.js';
-import { isHidden } from '../model/token.js';
+import type { Place, ReadRange } from '../model/calls.js';
+import type { Entry, KeyedValue } from '../model/entry.js';
+import { isHidden } from '../model/index-key.js';
+import { idOfSpan, keyOfRow, type Span, spanOfKeys } from '../model/spans.js';
 import type { MapSource } from '../semantics/call-runtime.js';
 import type { MapState } from './map-state.js';
 import type { PendingWrites } from './pending-writes.js';
@@ -75,15 +73,15 @@ export class StagedReader implements MapSource {
     const named = this.#resolve(range);
     const limit = Math.max(1, Math.min(MAX_ROWS, range.limit ?? FIRST_ROWS));
     if (named === undefined) return this.#placesIn(spanOfKeys(range.keys), limit);
-    const places = this.#placesIn(named.index.spanOf(named.tokens, range.keys.reverse), limit);
+    const places = this.#placesIn(named.index.spanOf(named.indexKeys, range.keys.reverse), limit);
     const isChecked = !this.#isFiltered && named.parts.length > 0;
     return isChecked ? this.#withKindsChecked(named, places) : places;
   }
 
   placesOf(range: ReadRange, entries: readonly KeyedValue[]): Place[] {
-    const { index, tokens } = this.#resolve(range) ?? giveUp('operation');
+    const { index, indexKeys } = this.#resolve(range) ?? giveUp('operation');
     return entries.flatMap(({ key, value }) =>
-      placesWithin(tokens, key, index.function.keyFunction.tokensOf(value, key).tokens),
+      placesWithin(indexKeys, key, index.function.keyFunction.indexKeysOf(value, key).indexKeys),
     );
   }
 
@@ -97,10 +95,10 @@ export class StagedReader implements MapSource {
       if (page === undefined) return this.#missSpan(whole);
       for (const row of page.rows) {
         spend(20 + (row.length >> 3));
-        const token = whole.of === 'keys' ? '' : tokenOfRow(row);
-        if (isHidden(token)) continue;
+        const indexKey = whole.of === 'keys' ? '' : indexKeyOfRow(row);
+        if (isHidden(indexKey)) continue;
         const key = keyOfRow(whole, row);
-        if (!checksEntries || this.entry(key)) yield { token, key };
+        if (!checksEntries || this.entry(key)) yield { indexKey, key };
       }
       span = page.rest;
       limit = Math.min(MAX_ROWS, 4 * limit);

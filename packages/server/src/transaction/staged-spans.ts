@@ -1,5 +1,4 @@
 // Reads spans of one map for a round, with all that is staged laid over them.
-
 import { lowerBound, PAST_SORT_KEYS, type SortKey } from '../model/sort-key.js';
 import {
   idOfSpan,

@@ -1,13 +1,11 @@
 import { required } from '../base/invariant.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { GiveUp } from '../interpreter/budget.js';
-import type { KeyedValue } from '../model/calls.js';
-import type { Entry } from '../model/entry.js';
+import type { Entry, KeyedValue } from '../model/entry.js';
 import { ReadSet } from '../model/read-set.js';
 import type { Subject } from '../model/rule-arguments.js';
 import type { SpanRead } from '../model/spans.js';
-import type { TransactionWrite } from '../model/writes.js';
-import { entryOfWrite } from '../model/writes.js';
+import { entryOfWrite, type TransactionWrite } from '../model/writes.js';
 import type { Policy, SignIn } from '../rules/sign-in.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { Asking, Inquiry } from './inquiry.js';

@@ -1,27 +1,22 @@
 // Tells whether what a transaction read from a snapshot still holds, by testing each later write
 // against its read set.
-
 import { CostMeter } from '../base/cost.js';
 import { required } from '../base/invariant.js';
 import { Pacer } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
-import { findTokens, isTokenList } from '../indexes/tokens.js';
-import type { Write } from '../model/entry.js';
-import { isDue } from '../model/entry.js';
+import { findIndexKeys, isIndexKeyList } from '../indexes/entry-keys.js';
+import { isDue, type Write } from '../model/entry.js';
 import type { SortKey } from '../model/sort-key.js';
 import { indexRow } from '../model/spans.js';
-import type { Position } from '../store/store.js';
-import { follows, samePosition } from '../store/store.js';
+import { commitsAfter } from '../store/log-walk.js';
+import { type Position, samePosition } from '../store/store.js';
 import type { Services } from './services.js';
 import type { SnapshotReader } from './snapshot-reader.js';
 import type { Workspace } from './workspace.js';
 
-const LOG_PAGE_BYTES = 1024 * 1024;
 const NO_ROWS: readonly SortKey[] = [];
 
 export class Validator {
-  /** Whether the map has had a commit since the snapshot. */
-  hasSeenCommits = false;
   readonly #services: Services;
   readonly #reader: SnapshotReader;
   /** The snapshot shows no entry that was due at this time. */
@@ -36,28 +31,25 @@ export class Validator {
     this.#position = reader.head;
   }
 
-  /**
-   * Tests the commits up to `goal`, or up to the log's end as it is now. False also if the log no longer
-   * has them. It needs no lock, so most of a busy log can be tested before the lock is taken.
-   */
+  /** Tests the log up to `goal`, or to its end. It needs no lock, so most of a busy log is tested before one is taken. */
   async holdsThroughLog(goal?: Position): Promise<boolean> {
     const { map, reads } = this.#reader;
-    let end = goal;
-    while (!reads.isEmpty && (end === undefined || this.#position.revision < end.revision)) {
-      const from = this.#position.revision + 1;
-      const { head, commits } = await this.#services.store.readLog(map.name, from, LOG_PAGE_BYTES);
-      end ??= head;
-      if (commits.length === 0) break;
-      const writes: (readonly Write[])[] = [];
-      for (const commit of commits.slice(0, end.revision - from + 1)) {
-        if (!follows(commit, this.#position)) return false;
-        writes.push(commit.writes);
-        this.#position = commit.head;
-        this.hasSeenCommits = true;
-      }
-      if (await this.#overlaps(([] as Write[]).concat(...writes))) return false;
+    if (reads.isEmpty) return true;
+    for await (const commits of commitsAfter(
+      this.#services.store,
+      map.name,
+      this.#position,
+      goal,
+    )) {
+      if (await this.#overlaps(([] as Write[]).concat(...commits.map(({ writes }) => writes))))
+        return false;
+      this.#position = commits.at(-1)?.head ?? this.#position;
     }
-    return end === undefined || reads.isEmpty || samePosition(this.#position, end);
+    return goal === undefined || samePosition(this.#position, goal);
+  }
+
+  get hasSeenCommits(): boolean {
+    return this.#position !== this.#reader.head;
   }
 
   /** Under the lock: the rest of the log, the expiries that are staged, and the catalog. */
@@ -103,14 +95,14 @@ export class Validator {
               entry ? { write, key: write.key, value: entry.value } : [],
             ),
           );
-        const found = await findTokens(this.#services.runner, index, sides);
+        const found = await findIndexKeys(this.#services.runner, index, sides);
         for (const [at, { write, key }] of sides.entries()) {
-          const tokens = required(found[at], 'each entry has tokens or an error');
-          if (!isTokenList(tokens)) return true;
+          const indexKeys = required(found[at], 'each entry has index keys or an error');
+          if (!isIndexKeyList(indexKeys)) return true;
           if (
             reads.overlaps(
               write,
-              tokens.map((token) => indexRow(index.prefix + token, key)),
+              indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key)),
             )
           )
             return true;

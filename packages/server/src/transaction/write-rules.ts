@@ -1,5 +1,4 @@
 // What the access rules say to the writes of a signed-in user.
-
 import { SojournError } from '@sojourn/serializer';
 import { holdsCode } from '@sojourn/serializer/internal';
 import type { Entry } from '../model/entry.js';

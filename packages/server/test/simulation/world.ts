@@ -12,8 +12,8 @@ import { Catalogs } from '../../src/indexes/catalog.js';
 import { decodeCatalog } from '../../src/indexes/catalog-record.js';
 import { decodeDefinition } from '../../src/indexes/definition.js';
 import { withFeeds } from '../../src/live/live.js';
+import { indexKeysOf } from '../../src/model/index-key.js';
 import { indexRow } from '../../src/model/spans.js';
-import { tokensOf } from '../../src/model/token.js';
 import { Residents } from '../../src/query/residents.js';
 import { Runner } from '../../src/runner/runner.js';
 import { Quota } from '../../src/sandbox/quota.js';
@@ -277,7 +277,7 @@ class World {
     const expected = records().flatMap(({ id, definition }) => {
       const { name, multi } = decodeDefinition(definition);
       return entries.flatMap(([key, value]) =>
-        tokensOf(INDEXES[name](value), multi).tokens.map((token) =>
+        indexKeysOf(INDEXES[name](value), multi).indexKeys.map((token) =>
           indexRow(String.fromCharCode(id) + token, key),
         ),
       );

@@ -6,7 +6,7 @@ import { quote } from '../../base/escape.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import {
-  type Entry,
+  type ImportedEntry,
   type ImportPlan,
   openKeyed,
   type PlanOptions,
@@ -23,15 +23,17 @@ type ImportOptions = ClientOptions &
 
 const MAX_ROW_DIGITS = 10;
 
-async function* rows(all: AsyncIterable<Entry[]>): AsyncGenerator<Omit<Entry, 'line'>> {
+async function* rows(
+  all: AsyncIterable<ImportedEntry[]>,
+): AsyncGenerator<Omit<ImportedEntry, 'line'>> {
   for await (const entries of all) for (const { key, value } of entries) yield { key, value };
 }
 
-function encoded(entries: readonly Entry[]): WireEntry[] {
+function encoded(entries: readonly ImportedEntry[]): WireEntry[] {
   return entries.map(({ key, value }) => [key, encodeValue(value, 'value', WIDEST_LIMITS), 0]);
 }
 
-function placeOf(file: InputFile, entries: readonly Entry[]): string {
+function placeOf(file: InputFile, entries: readonly ImportedEntry[]): string {
   const [first, last] = [entries[0]?.line, entries.at(-1)?.line];
   return `${file.name}, ${first === last ? `line ${first}` : `lines ${first} to ${last}`}`;
 }
@@ -66,7 +68,7 @@ async function rehearse(
       new CommandError(`${placeOf(file, entries.slice(at, at + 1))}: ${reason}`, Exit.Failed);
     const taken = mayOverwrite ? await Promise.all(entries.map(({ key }) => target.has(key))) : [];
     const at = taken.indexOf(true);
-    if (at !== -1) throw refusal(at, takenKey(map, (entries[at] as Entry).key));
+    if (at !== -1) throw refusal(at, takenKey(map, (entries[at] as ImportedEntry).key));
     const obstacle = await rehearsal?.add(encoded(entries)).catch((cause) => {
       throw new CommandError(`That is in ${placeOf(file, entries)}.`, undefined, { cause });
     });

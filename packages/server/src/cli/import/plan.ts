@@ -11,7 +11,7 @@ import type { RecordSource } from './record.js';
 
 export type PlanOptions = ReadOptions & KeyOptions & { keyByRow?: boolean };
 
-export interface Entry {
+export interface ImportedEntry {
   line: number;
   key: string;
   value: unknown;
@@ -21,7 +21,7 @@ export interface Entry {
 export interface ImportPlan {
   missingKeys: number;
   repeatedKeys: number;
-  batches(): AsyncIterable<Entry[]>;
+  batches(): AsyncIterable<ImportedEntry[]>;
 }
 
 type Tell = (note: string) => void;
@@ -80,7 +80,7 @@ export async function openKeyed(
   throw refusal('The records need keys, from --key FIELD or --key-by-row.', ...advice);
 }
 
-async function* batches(source: RecordSource, keys: Keys): AsyncGenerator<Entry[]> {
+async function* batches(source: RecordSource, keys: Keys): AsyncGenerator<ImportedEntry[]> {
   let index = 0;
   for await (const records of source.read()) {
     const entries = records.flatMap((record) => {

@@ -2,7 +2,7 @@ import type * as Syntax from 'estree';
 import { CONSTANTS, CONSTRUCTORS, FUNCTIONS, INSTANCE_TESTS } from '../built-ins/globals.js';
 import { isMissingMethod } from '../built-ins/methods.js';
 import {
-  type Call,
+  type CallNode,
   type Expression,
   type Field,
   type Primitive,
@@ -158,7 +158,7 @@ function compileSpread({ argument }: Syntax.SpreadElement, scopes: Scopes): Spre
 function compileItems(
   nodes: readonly (Syntax.Expression | Syntax.SpreadElement | null)[],
   scopes: Scopes,
-): Call['args'] {
+): CallNode['args'] {
   return nodes.map((node) => {
     if (node === null) return scopes.refuse('a hole in an array');
     return node.type === 'SpreadElement'
@@ -182,7 +182,7 @@ function compileCall(node: Syntax.SimpleCallExpression, scopes: Scopes): Express
   const callee = compileExpression(node.callee, scopes);
   const args = compileItems(node.arguments, scopes);
   const method = callee.kind === 'member' ? stringIn(callee.key) : undefined;
-  const call: Call = { kind: 'call', callee, args, optional: node.optional };
+  const call: CallNode = { kind: 'call', callee, args, optional: node.optional };
   if (method === undefined || !isMissingMethod(method)) return call;
   return scopes.refuse(`the method ${method}`, { what: 'method', parts: [call] });
 }

@@ -2,7 +2,7 @@
 import type { Node, Pattern, VariableDeclaration } from 'estree';
 import type { Unsupported, Variable } from '../tree.js';
 
-/** The variables of one call, or of one turn of a loop. */
+/** The variables of one call, or of one iteration of a loop. */
 interface FrameLayout {
   readonly level: number;
   size: number;

@@ -13,7 +13,7 @@ import {
   toKey,
 } from '../properties.js';
 import {
-  type Call,
+  type CallNode,
   type Expression,
   type LogicalOperator,
   type Member,
@@ -142,7 +142,7 @@ export function linkKey(node: Expression): Evaluate<Key> {
   return (frame) => toKey(key(frame));
 }
 
-function linkItems(nodes: Call['args']): Evaluate<unknown[]> {
+function linkItems(nodes: CallNode['args']): Evaluate<unknown[]> {
   const parts = nodes.map((node) => {
     const isSpread = node.kind === 'spread';
     return { isSpread, evaluate: linkExpression(isSpread ? node.operand : node) };
@@ -177,7 +177,7 @@ function linkObject({ fields }: ExpressionOf<'object'>): Evaluate {
   };
 }
 
-function linkCall({ callee, args, optional }: Call): Evaluate {
+function linkCall({ callee, args, optional }: CallNode): Evaluate {
   const [calleeOf, argsOf] = [linkExpression(callee), linkItems(args)];
   return (frame) => {
     const target = calleeOf(frame);
@@ -185,7 +185,7 @@ function linkCall({ callee, args, optional }: Call): Evaluate {
   };
 }
 
-function linkMethodCall({ args, optional }: Call, callee: Member): Evaluate {
+function linkMethodCall({ args, optional }: CallNode, callee: Member): Evaluate {
   const [objectOf, keyOf, argsOf] = [
     linkExpression(callee.object),
     linkKey(callee.key),

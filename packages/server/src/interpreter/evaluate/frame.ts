@@ -5,7 +5,7 @@ import { mutations } from '../values.js';
 /** In a slot whose variable has no value yet. Using it is a `ReferenceError`. */
 export const UNSET = Symbol('unset');
 
-/** The variables of one call, of one turn of a loop, or the captures. */
+/** The variables of one call, of one iteration of a loop, or the captures. */
 export class Frame {
   readonly slots: unknown[];
   readonly outer: Frame | undefined;
@@ -18,7 +18,7 @@ export class Frame {
 
 /** A node of the tree, turned into a function of the server's own. */
 export type Evaluate<Result = unknown> = (frame: Frame) => Result;
-export type Store = (frame: Frame, value: unknown) => void;
+export type Assign = (frame: Frame, value: unknown) => void;
 
 export function newFrame(size: number, outer: Frame | undefined): Frame {
   spend(4 + size);
@@ -44,7 +44,7 @@ export function variableReader({ depth, slot }: Variable): Evaluate {
 }
 
 /** `declares`: it gives the variable its first value. */
-export function variableWriter({ depth, slot }: Variable, declares: boolean): Store {
+export function variableWriter({ depth, slot }: Variable, declares: boolean): Assign {
   return (frame, value) => {
     const { slots, outer } = frameAt(frame, depth);
     if (!declares) checkSet(slots[slot]);

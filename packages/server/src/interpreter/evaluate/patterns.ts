@@ -4,12 +4,12 @@ import { defineField, getProperty, setProperty, spreadNamesOf } from '../propert
 import type { Pattern } from '../tree.js';
 import { type Fields, itemsOf, iteratorOf, Sequence } from '../values.js';
 import { linkExpression, linkKey } from './expressions.js';
-import { type Store, variableWriter } from './frame.js';
+import { type Assign, variableWriter } from './frame.js';
 
 type PatternOf<Kind> = Extract<Pattern, { kind: Kind }>;
 
 /** `declares`: its variables get their first value here. */
-export function linkPattern(node: Pattern, declares: boolean): Store {
+export function linkPattern(node: Pattern, declares: boolean): Assign {
   switch (node.kind) {
     case 'variable':
       return variableWriter(node, declares);
@@ -32,7 +32,7 @@ export function linkPattern(node: Pattern, declares: boolean): Store {
   }
 }
 
-function linkObjectPattern(node: PatternOf<'objectPattern'>, declares: boolean): Store {
+function linkObjectPattern(node: PatternOf<'objectPattern'>, declares: boolean): Assign {
   const fields = node.fields.map(({ key, target }) => {
     return { keyOf: linkKey(key), store: linkPattern(target, declares) };
   });
@@ -55,7 +55,7 @@ function linkObjectPattern(node: PatternOf<'objectPattern'>, declares: boolean):
   };
 }
 
-function linkArrayPattern(node: PatternOf<'arrayPattern'>, declares: boolean): Store {
+function linkArrayPattern(node: PatternOf<'arrayPattern'>, declares: boolean): Assign {
   const stores = node.items.map((item) => item && linkPattern(item, declares));
   const storeRest = node.rest && linkPattern(node.rest, declares);
   return (frame, source) => {

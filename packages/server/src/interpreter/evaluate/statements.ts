@@ -107,7 +107,7 @@ function linkFor(node: ForLoop): Evaluate {
   const test = node.test ? linkExpression(node.test) : () => true;
   const step = node.step && linkExpression(node.step);
   const body = linkStatement(node.body);
-  /** Functions that the last turn made keep its variables as they were. */
+  /** Functions that the last iteration made keep its variables as they were. */
   const nextFrame = (frame: Frame): Frame => {
     spend(1 + weight + (frameSize ?? 0));
     return frameSize === null ? frame : new Frame(frame.slots.slice(), frame.outer);
@@ -135,7 +135,7 @@ function linkEach(node: EachLoop): Evaluate {
     frameSize === null ? outer : newFrame(frameSize, outer);
   return (outer) => {
     let ending: unknown = NEXT;
-    const turn = (item: unknown): boolean => {
+    const iteration = (item: unknown): boolean => {
       spend(weight);
       const frame = frameIn(outer);
       unset(frame, node.slots);
@@ -144,10 +144,10 @@ function linkEach(node: EachLoop): Evaluate {
       return !endsLoop(ending);
     };
     const source = sourceOf(frameIn(outer));
-    if (node.kind === 'forOf') forEachItem(source, turn);
+    if (node.kind === 'forOf') forEachItem(source, iteration);
     else if (source !== null && source !== undefined) {
       // A property that was deleted meanwhile is not visited.
-      namesOf(source).every((name) => !Object.hasOwn(source, name) || turn(name));
+      namesOf(source).every((name) => !Object.hasOwn(source, name) || iteration(name));
     }
     return endsLoop(ending) ? afterBreakable(ending) : NEXT;
   };

@@ -1,8 +1,7 @@
 // The entries that a lookup proposes, in key order.
-
 import { paced, type Steps } from '../../base/pacing.js';
 import { fetchEntries } from '../../indexes/scan.js';
-import { isOneToken } from '../../model/index-range.js';
+import { isOneIndexKey } from '../../model/index-range.js';
 import type { Range } from '../../model/key-range.js';
 import { fromSortKey, type SortKey, toSortKey } from '../../model/sort-key.js';
 import { SortedKeys } from '../../model/sorted-keys.js';
@@ -16,7 +15,7 @@ const READ_ROWS = 4096;
 /** Each costs a read whenever the merge needs more. */
 const MAX_STREAMS = 32;
 
-/** The first keys of one token's rows, which are in key order. */
+/** The first keys of one index key's rows, which are in key order. */
 interface Stream {
   readonly keys: readonly SortKey[];
   readonly rest: Span | undefined;
@@ -49,10 +48,10 @@ function spansOf({ parts }: Lookup, keys: Span): { points: Span[]; others: Span[
     for (const range of ranges) {
       const start = `${index.prefix}${range.gte}\0`;
       const lt = keys.lt === undefined ? `${index.prefix}${range.gte}\x01` : start + keys.lt;
-      const span = isOneToken(range)
+      const span = isOneIndexKey(range)
         ? { ...keys, of: 'indexRows' as const, gte: start + keys.gte, lt }
         : index.spanOf(range);
-      if (!isEmptySpan(span)) (isOneToken(range) ? points : others).set(idOfSpan(span), span);
+      if (!isEmptySpan(span)) (isOneIndexKey(range) ? points : others).set(idOfSpan(span), span);
     }
   }
   return { points: [...points.values()], others: [...others.values()] };
@@ -72,7 +71,7 @@ export class Candidates {
 
   /**
    * Undefined if that takes collecting more than `maxRows`. If it `mayStream`, the rows of single
-   * tokens do not count: they are read only as far as the query goes.
+   * index keys do not count: they are read only as far as the query goes.
    */
   static async gather(
     snapshot: Snapshot,

@@ -1,6 +1,5 @@
 // Reads a comparator as an order by one part of the entry. It is evaluated on the three ways in
 // which two such parts can stand to each other, so any spelling of the same order will do.
-
 import {
   ARGUMENTS,
   isOperation,
@@ -14,7 +13,7 @@ import { giveUp, spend } from '../../interpreter/budget.js';
 import { BINARY, UNARY } from '../../interpreter/operators.js';
 import type { BinaryOperator, UnaryOperator } from '../../interpreter/tree.js';
 import { isObject } from '../../interpreter/values.js';
-import { Kind } from '../../model/token.js';
+import { Kind } from '../../model/index-key.js';
 
 export interface Order {
   /** In terms of the first argument. */

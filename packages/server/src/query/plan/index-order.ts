@@ -1,15 +1,15 @@
 // Entries in the order of an index.
 import { checkKinds } from '../../indexes/bound-kinds.js';
 import type { Index, NamedRange } from '../../indexes/catalog.js';
+import { requireIndexKeys } from '../../indexes/entry-keys.js';
 import {
   fetchEntries,
   type IndexedRows,
+  indexKeyOfRow,
   readIndexed,
   readRows,
-  tokenOfRow,
 } from '../../indexes/scan.js';
-import { requireTokens } from '../../indexes/tokens.js';
-import { covers, exactly, isOneToken, type TokenRange } from '../../model/index-range.js';
+import { covers, exactly, type IndexKeyRange, isOneIndexKey } from '../../model/index-range.js';
 import type { SortKey } from '../../model/sort-key.js';
 import { indexRow, keyOfRow, type Span, spanAfter } from '../../model/spans.js';
 import type { Rows, Snapshot } from '../../store/store.js';
@@ -17,27 +17,27 @@ import type { Services } from '../../transaction/services.js';
 
 /** Where a page left off. */
 export interface Seek {
-  readonly token: string;
+  readonly indexKey: string;
   readonly key: string;
   /** Whether that entry is read again. */
   readonly includesIt: boolean;
 }
 
-function spanFrom(span: Span, index: Index, { token, key, includesIt }: Seek): Span {
-  const row = indexRow(index.prefix + token, key);
+function spanFrom(span: Span, index: Index, { indexKey, key, includesIt }: Seek): Span {
+  const row = indexRow(index.prefix + indexKey, key);
   if (row < span.gte || row >= (span.lt as SortKey)) return span;
   if (!includesIt) return spanAfter(span, row);
   return span.reverse ? { ...span, lt: `${row}\0` } : { ...span, gte: row };
 }
 
-/** Of an entry's tokens, the one that a read of the range meets first. */
+/** Of an entry's index keys, the one that a read of the range meets first. */
 export function firstCovered(
   all: readonly string[],
-  tokens: TokenRange,
+  indexKeys: IndexKeyRange,
   reverse: boolean,
 ): string | undefined {
   return all
-    .filter((token) => covers(tokens, token))
+    .filter((indexKey) => covers(indexKeys, indexKey))
     .sort()
     .at(reverse ? -1 : 0);
 }
@@ -46,26 +46,28 @@ export function firstCovered(
 export async function* readNamed(
   services: Services,
   snapshot: Snapshot,
-  { index, tokens, parts, reverse }: NamedRange & { reverse: boolean },
+  { index, indexKeys, parts, reverse }: NamedRange & { reverse: boolean },
   wanted: number,
   seek: Seek | undefined,
 ): AsyncGenerator<Rows> {
   await checkKinds(snapshot, index, parts.slice(1));
   let isEmpty = true;
-  const span = index.spanOf(tokens, reverse);
+  const span = index.spanOf(indexKeys, reverse);
   for await (const rows of readIndexed(
     snapshot,
     seek ? spanFrom(span, index, seek) : span,
     wanted,
   )) {
     isEmpty = false;
-    if (!index.multi || isOneToken(tokens)) {
+    if (!index.multi || isOneIndexKey(indexKeys)) {
       yield rows;
       continue;
     }
     const entries = rows.keys.map((key, at) => ({ key, value: rows.values[at] as Uint8Array }));
-    const found = await requireTokens(services.runner, index, entries);
-    const isFirst = found.map((all, at) => firstCovered(all, tokens, reverse) === rows.tokens[at]);
+    const found = await requireIndexKeys(services.runner, index, entries);
+    const isFirst = found.map(
+      (all, at) => firstCovered(all, indexKeys, reverse) === rows.indexKeys[at],
+    );
     const kept = <Item>(items: Item[]): Item[] => items.filter((_, at) => isFirst[at]);
     if (isFirst.includes(true))
       yield { keys: kept(rows.keys), values: kept(rows.values), expiries: kept(rows.expiries) };
@@ -78,10 +80,10 @@ export async function* readSorted(
   snapshot: Snapshot,
   {
     index,
-    tokens,
+    indexKeys,
     descends,
     reverse,
-  }: { index: Index; tokens: TokenRange; descends: boolean; reverse: boolean },
+  }: { index: Index; indexKeys: IndexKeyRange; descends: boolean; reverse: boolean },
   wanted: number,
   seek: Seek | undefined,
 ): AsyncGenerator<IndexedRows> {
@@ -90,29 +92,29 @@ export async function* readSorted(
       snapshot,
       rows.map((row) => keyOfRow(span, row)),
     );
-  const beyond = (token: string): Span => {
-    const { gte, lt } = index.spanOf(exactly(token));
+  const beyond = (indexKey: string): Span => {
+    const { gte, lt } = index.spanOf(exactly(indexKey));
     return descends ? { ...span, lt: gte } : { ...span, gte: lt as SortKey };
   };
-  let span = index.spanOf(tokens, descends);
+  let span = index.spanOf(indexKeys, descends);
   if (descends === reverse) {
     for await (const rows of readRows(snapshot, seek ? spanFrom(span, index, seek) : span, wanted))
       yield* fetch(rows);
     return;
   }
   // The last value of a read may have more rows, so its rows are read again, the other way.
-  let tie = seek && spanFrom(index.spanOf(exactly(seek.token), reverse), index, seek);
-  if (seek) span = beyond(seek.token);
+  let tie = seek && spanFrom(index.spanOf(exactly(seek.indexKey), reverse), index, seek);
+  if (seek) span = beyond(seek.indexKey);
   for (let limit = wanted + 1; ; limit *= 4) {
     if (tie) for await (const rows of readRows(snapshot, tie, wanted)) yield* fetch(rows);
     const { value: rows = [] } = await readRows(snapshot, span, limit).next();
     if (rows.length === 0) return;
-    const last = tokenOfRow(rows.at(-1) as SortKey);
+    const last = indexKeyOfRow(rows.at(-1) as SortKey);
     const groups: SortKey[][] = [];
     for (const [at, row] of (rows as SortKey[]).entries()) {
-      const token = tokenOfRow(row);
-      if (token === last) break;
-      if (at === 0 || token !== tokenOfRow(rows[at - 1])) groups.push([]);
+      const indexKey = indexKeyOfRow(row);
+      if (indexKey === last) break;
+      if (at === 0 || indexKey !== indexKeyOfRow(rows[at - 1])) groups.push([]);
       groups.at(-1)?.push(row);
     }
     yield* fetch(groups.flatMap((group) => group.reverse()));

@@ -1,11 +1,9 @@
 // Which rows of one index hold every entry that can pass, or throw in, one branch of a filter.
-
 import { comparisonsOf } from '../../analysis/comparisons.js';
 import type { Branch } from '../../analysis/conditions.js';
 import { coreOf, isOperation, type Term } from '../../analysis/terms.js';
 import type { Index } from '../../indexes/catalog.js';
 import { spend } from '../../interpreter/budget.js';
-import { exactly, type TokenRange } from '../../model/index-range.js';
 import {
   ARRAY_END,
   ARRAY_START,
@@ -16,7 +14,8 @@ import {
   Mark,
   PAST,
   seal,
-} from '../../model/token.js';
+} from '../../model/index-key.js';
+import { exactly, type IndexKeyRange } from '../../model/index-range.js';
 import {
   EVERYTHING,
   type Interval,
@@ -147,12 +146,12 @@ export class IndexMatch {
 
 export interface IndexPath {
   /** The irregular entries are among them. */
-  readonly ranges: TokenRange[];
+  readonly ranges: IndexKeyRange[];
   /** How many leading parts it fixes, and a half for bounding the next. */
   readonly depth: number;
 }
 
-function under({ text }: Encoded, { gte, lt }: Interval): TokenRange {
+function under({ text }: Encoded, { gte, lt }: Interval): IndexKeyRange {
   return { gte: text + gte, lt: text + lt };
 }
 
@@ -194,9 +193,9 @@ export function pathOf(match: IndexMatch): IndexPath | undefined {
 
 export interface OrderedPath {
   /** The rows of the one kind of value that it can order, for each such kind. */
-  readonly byKind: ReadonlyMap<string, TokenRange>;
+  readonly byKind: ReadonlyMap<string, IndexKeyRange>;
   /** If any of these has a row, a scan might throw, or find no consistent order. */
-  readonly others: TokenRange[];
+  readonly others: IndexKeyRange[];
 }
 
 /** For a sort by the index's last part, among values of one of `kinds`. */
@@ -209,10 +208,10 @@ export function orderedPathOf(
   const [start] = starts;
   if (!isWhole || start === undefined || starts.length > 1 || !match.isQuietUpTo(last))
     return undefined;
-  const byKind = new Map<string, TokenRange>();
+  const byKind = new Map<string, IndexKeyRange>();
   const intervals = match.intervalsOf(last) ?? [EVERYTHING];
   const kindCodes = Object.values(Kind).filter((kind) => kind !== Kind.Irregular);
-  let odd: TokenRange | undefined;
+  let odd: IndexKeyRange | undefined;
   for (const kind of kindCodes) {
     const own = intersect(intervals, [ofKinds(kind)]).sort((a, b) => (a.gte < b.gte ? -1 : 1));
     if (own.length === 0) continue;

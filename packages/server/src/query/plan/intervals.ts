@@ -1,9 +1,8 @@
 // The encoded values for which a comparison can be true, or can throw. Too many is no harm.
-
 import type { Comparison, Relation } from '../../analysis/comparisons.js';
 import { spend } from '../../interpreter/budget.js';
 import { comparable, isObject } from '../../interpreter/values.js';
-import { type Encoded, encodeIndexed, encodeText, Kind, PAST } from '../../model/token.js';
+import { type Encoded, encodeIndexed, encodeText, Kind, PAST } from '../../model/index-key.js';
 
 export interface Interval {
   readonly gte: string;
@@ -108,7 +107,7 @@ export function intervalsOf(comparison: Comparison): Interval[] | undefined {
   }
 }
 
-/** Of the tokens of a multi index. What is no array is irregular there, unless it is missing. */
+/** Of the index keys of a multi index. What is no array is irregular there, unless it is missing. */
 export function itemIntervalsOf(comparison: Comparison): Interval[] | undefined {
   if (comparison.kind !== 'includes') return undefined;
   const { value, optional } = comparison;

@@ -1,5 +1,4 @@
 // The ways in which a query could find its entries, from its functions alone.
-
 import type { Branch } from '../../analysis/conditions.js';
 import { ANALYSIS_STEPS, ANY_ENTRY, branchesOfFilters } from '../../analysis/filters.js';
 import { readTerm } from '../../analysis/term-reader.js';
@@ -7,7 +6,7 @@ import type { Limits } from '../../base/limits.js';
 import type { Catalog, Index } from '../../indexes/catalog.js';
 import { evaluateQuietly } from '../../interpreter/run.js';
 import { bind } from '../../interpreter/visitors.js';
-import type { TokenRange } from '../../model/index-range.js';
+import type { IndexKeyRange } from '../../model/index-range.js';
 import type { Range } from '../../model/key-range.js';
 import type { Query } from '../query.js';
 import { type Order, orderOf } from './comparator.js';
@@ -32,7 +31,7 @@ export interface Reading {
 
 /** Between them, these hold every entry that matters to the query. */
 export interface Lookup {
-  readonly parts: readonly { readonly index: Index; readonly ranges: readonly TokenRange[] }[];
+  readonly parts: readonly { readonly index: Index; readonly ranges: readonly IndexKeyRange[] }[];
   readonly keyRanges: readonly Range[];
 }
 

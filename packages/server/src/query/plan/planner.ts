@@ -2,7 +2,7 @@
 // them all the same, in the order of a scan.
 import type { Catalog, Index } from '../../indexes/catalog.js';
 import { fetchEntries } from '../../indexes/scan.js';
-import type { TokenRange } from '../../model/index-range.js';
+import type { IndexKeyRange } from '../../model/index-range.js';
 import { isWhole, type Range } from '../../model/key-range.js';
 import { neededBy } from '../../model/stages.js';
 import type { Rows, Snapshot } from '../../store/store.js';
@@ -34,14 +34,14 @@ export interface Demand {
   readonly seek?: (Seek & { readonly identity: string }) | null;
 }
 
-export interface Access {
+export interface AccessPath {
   /** The query as it is to be run. */
   readonly query: Query;
   readonly index: Index | undefined;
   /** Undefined for a scan of the query's range. */
   readonly pages: (() => AsyncIterable<Rows>) | undefined;
-  /** If the rows come in the order of these tokens of `index`. */
-  readonly order?: { readonly tokens: TokenRange; readonly sortStage: number | undefined };
+  /** If the rows come in the order of these index keys of `index`. */
+  readonly order?: { readonly indexKeys: IndexKeyRange; readonly sortStage: number | undefined };
   /** It is likely to read few rows. */
   readonly isShort: boolean;
   /** An index fits, and a scan is cheaper. */
@@ -54,7 +54,7 @@ function matchesNeeded({ stages }: Query, wanted: number): number {
   return neededBy(end === -1 ? [] : stages.slice(end), wanted);
 }
 
-export function scanOf(query: Query, wanted: number): Access {
+export function scanOf(query: Query, wanted: number): AccessPath {
   return {
     query,
     index: undefined,
@@ -68,17 +68,17 @@ export async function planAccess(
   query: Query,
   snapshot: Snapshot,
   demand: Demand,
-): Promise<Access> {
+): Promise<AccessPath> {
   const { catalogs, limits } = services;
   const catalog =
     catalogs.peek(snapshot.head.catalog) ?? (await catalogs.load(snapshot.head.catalog));
   if (query.index !== null) {
-    const { index, tokens, parts } = catalog.resolve(query.map, query.index);
+    const { index, indexKeys, parts } = catalog.resolve(query.map, query.index);
     // A later page, or a later run of a watch, may well find nothing left of the bound's kind.
     const isChecked = query.visibility === undefined && !demand.seek && demand.now !== null;
     const source = {
       index,
-      tokens,
+      indexKeys,
       parts: isChecked ? parts : [],
       reverse: query.range.reverse ?? false,
     };
@@ -90,7 +90,7 @@ export async function planAccess(
         neededBy(query.stages, demand.wanted),
         demand.seek ?? undefined,
       );
-    return { query, index, pages, order: { tokens, sortStage: undefined }, isShort: true };
+    return { query, index, pages, order: { indexKeys, sortStage: undefined }, isShort: true };
   }
   if (snapshot.head.size === 0 && query.visibility === undefined)
     return scanOf(query, demand.wanted);
@@ -115,7 +115,7 @@ class Planner {
     this.#demand = demand;
   }
 
-  async choose({ sort }: Reading, options: Options, catalog: Catalog): Promise<Access> {
+  async choose({ sort }: Reading, options: Options, catalog: Catalog): Promise<AccessPath> {
     const { keyRanges } = options;
     const lookups = [...this.#namedLookups(catalog), ...options.lookups];
     if (keyRanges?.length) this.#query = { ...this.#query, range: hullOf(keyRanges) };
@@ -161,7 +161,7 @@ class Planner {
       (each) => each.isUsable && each.function.visitor === stage.visitor,
     );
     const fits = index?.record.state === 'ready' && index.multi === stage.multi;
-    return fits ? [{ parts: [{ index, ranges: [stage.tokens] }], keyRanges: [] }] : [];
+    return fits ? [{ parts: [{ index, ranges: [stage.indexKeys] }], keyRanges: [] }] : [];
   }
 
   #worthCollecting(needed: number): number {
@@ -178,7 +178,7 @@ class Planner {
     return Math.max(FEW_ROWS, Math.min(most, breakEven));
   }
 
-  #byKeys(ranges: readonly Range[]): Access {
+  #byKeys(ranges: readonly Range[]): AccessPath {
     const snapshot = this.#snapshot;
     const isFew = ranges.every(({ gte, lt }) => lt === `${gte}\0`);
     if (ranges.length === 1 && !isFew) return scanOf(this.#query, this.#demand.wanted);
@@ -197,7 +197,7 @@ class Planner {
     lookups: readonly Lookup[],
     maxRows: number,
     mayStream: boolean,
-  ): Promise<Access | undefined> {
+  ): Promise<AccessPath | undefined> {
     const query = this.#query;
     for (const lookup of lookups) {
       const candidates = await Candidates.gather(
@@ -219,7 +219,7 @@ class Planner {
     { ordered }: Options,
     { order, stage }: NonNullable<Reading['sort']>,
     count: number,
-  ): Promise<Access | undefined> {
+  ): Promise<AccessPath | undefined> {
     const [query, snapshot] = [this.#query, this.#snapshot];
     const { seek, isPaged } = this.#demand;
     for (const { index, byKind, others } of ordered) {
@@ -230,12 +230,12 @@ class Planner {
         [...kinds, ...others].map((range) => ({ span: index.spanOf(range), limit: 1 })),
       );
       const occupied = pages.flatMap(({ rows, rest }, at) => (rows.length > 0 || rest ? at : []));
-      const tokens = kinds[occupied[0] ?? 0];
-      if (occupied.length > 1 || tokens === undefined) continue;
-      if (seek && (seek.token < tokens.gte || seek.token >= tokens.lt)) continue;
+      const indexKeys = kinds[occupied[0] ?? 0];
+      if (occupied.length > 1 || indexKeys === undefined) continue;
+      if (seek && (seek.indexKey < indexKeys.gte || seek.indexKey >= indexKeys.lt)) continue;
       const source = {
         index,
-        tokens,
+        indexKeys,
         descends: order.descends,
         reverse: query.range.reverse ?? false,
       };
@@ -243,7 +243,7 @@ class Planner {
         query: isPaged ? query : { ...query, stages: query.stages.toSpliced(stage, 1) },
         index,
         pages: () => readSorted(snapshot, source, count, seek),
-        order: { tokens, sortStage: stage },
+        order: { indexKeys, sortStage: stage },
         isShort: count <= FEW_ROWS,
       };
     }

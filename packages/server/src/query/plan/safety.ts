@@ -1,5 +1,4 @@
 // Proves that a term cannot throw. A plan may skip an entry only if a scan would not fail on it.
-
 import { membersOf } from '../../analysis/comparisons.js';
 import type { Test } from '../../analysis/conditions.js';
 import {

@@ -1,5 +1,4 @@
 // The index that would have served a query, as the call that makes it.
-
 import { type Comparison, comparisonsOf } from '../../analysis/comparisons.js';
 import type { Branch } from '../../analysis/conditions.js';
 import { ANALYSIS_STEPS } from '../../analysis/filters.js';

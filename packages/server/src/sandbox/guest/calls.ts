@@ -1,5 +1,4 @@
 // Runs the calls of a job, one after the other.
-
 import { required } from '../../base/invariant.js';
 import type { CallReport, CallsJob, Fetched, MapUse } from '../../model/call-jobs.js';
 import type { Outcome, VisitorCall } from '../../model/calls.js';

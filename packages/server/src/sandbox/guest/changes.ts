@@ -1,26 +1,18 @@
 // Evaluates the stages of live queries on changes. Nothing is kept from one job to the next.
-import type { Projected, Projection, ProjectJob, ProjectOutcome } from '../../model/entry-jobs.js';
-import { Side } from '../../model/entry-jobs.js';
+import {
+  type Projected,
+  type ProjectJob,
+  type ProjectOutcome,
+  Side,
+} from '../../model/entry-jobs.js';
 import { Ambient, current, enter } from '../../semantics/ambient.js';
-import { elementSource, numberSource, projectionSource } from '../../semantics/query/chain.js';
+import { type Project, projectorOf } from '../../semantics/query/chain.js';
 import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { Freezer, mayBeWriteToRow, openRow } from './frozen.js';
 import { realNow } from './host.js';
 import { decode, settings } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
-
-type Project = (value: unknown, key: string) => Projected;
-
-function projector({ stages, numbers }: Projection): Project {
-  if (numbers === null) return projectionSource(SANDBOX, stages);
-  const elementsOf = elementSource(SANDBOX, stages);
-  const numberOf = numbers.of === null ? () => 0 : numberSource(SANDBOX, numbers.of);
-  return (value, key) => {
-    const elements = elementsOf(value, key);
-    return elements.length === 0 ? null : elements.map((element) => numberOf(element, key));
-  };
-}
 
 /** One side of the job's changes. A value that several units visit is decoded once for them. */
 class SideValues {
@@ -69,7 +61,7 @@ export function runProject(
     outcomes.push(outcome);
     enter(ambient);
     try {
-      const project = projector(projection);
+      const project = projectorOf(SANDBOX, projection);
       for (const change of changes) {
         const key = keys[change] as string;
         current.key = key;

@@ -1,36 +1,34 @@
-import type { TokensJob } from '../../model/entry-jobs.js';
-import { type EntryTokens, IRREGULAR, tokensOf } from '../../model/token.js';
+import type { IndexKeysJob } from '../../model/entry-jobs.js';
+import { type EntryIndexKeys, IRREGULAR, indexKeysOf } from '../../model/index-key.js';
 import type { VisitorRef } from '../../model/visitor.js';
-import { Ambient, current, enter } from '../../semantics/ambient.js';
+import { Ambient, nested } from '../../semantics/ambient.js';
 import type { Evaluator } from '../../semantics/query/evaluator.js';
 import { build, decode, encode, settings } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 
-/** New captures for each entry, no clock and no console: its tokens depend on the entry alone. */
-function tokensOfEntry(
+/** New captures for each entry, no clock and no console: its index keys depend on the entry alone. */
+function indexKeysOfEntry(
   keyOf: VisitorRef,
   multi: boolean,
   bytes: Uint8Array,
   key: string,
-): EntryTokens {
-  const outer = { ...current };
+): EntryIndexKeys {
   const ambient = new Ambient(null, 0, 0);
-  enter(ambient);
   try {
-    const visit = build(keyOf);
-    return tokensOf(visit(decode(bytes), key), multi);
+    return nested(ambient, () => indexKeysOf(build(keyOf)(decode(bytes), key), multi));
   } catch {
-    return { tokens: [IRREGULAR], fault: ambient.hasRefused ? 'is impure' : 'threw' };
-  } finally {
-    Object.assign(current, outer);
+    return { indexKeys: [IRREGULAR], fault: ambient.hasRefused ? 'is impure' : 'threw' };
   }
 }
 
-export function runTokens({ keyOf, multi, keys, values }: TokensJob, outcomes: unknown[]): void {
+export function runIndexKeys(
+  { keyOf, multi, keys, values }: IndexKeysJob,
+  outcomes: unknown[],
+): void {
   for (const [index, key] of keys.entries()) {
-    const found = tokensOfEntry(keyOf, multi, values[index] as Uint8Array, key);
+    const found = indexKeysOfEntry(keyOf, multi, values[index] as Uint8Array, key);
     outcomes.push(found);
-    for (const { length } of found.tokens) countOutput(length);
+    for (const { length } of found.indexKeys) countOutput(length);
     if (sliceIsOver()) return;
   }
 }
@@ -48,7 +46,7 @@ export const SANDBOX: Evaluator<VisitorRef> = {
     if (fields === null || !isRecord) return element;
     return Object.fromEntries(Object.entries(element).filter(([name]) => fields.includes(name)));
   },
-  tokenSource: (keyOf, multi) => (value, key) =>
-    tokensOfEntry(keyOf, multi, encode(value, 'value'), key).tokens,
+  indexKeySource: (keyOf, multi) => (value, key) =>
+    indexKeysOfEntry(keyOf, multi, encode(value, 'value'), key).indexKeys,
   mustPause: () => sliceIsOver(),
 };

@@ -1,9 +1,8 @@
 // What a job of calls knows of one map, and how one run of a call reads that.
-
 import { SojournError } from '@sojourn/serializer/runtime';
 import type { CallsJob, Fetch, Fetched, MapUse, PackedEntries } from '../../model/call-jobs.js';
-import type { KeyedValue, Place, ReadRange } from '../../model/calls.js';
-import type { Entry } from '../../model/entry.js';
+import type { Place, ReadRange } from '../../model/calls.js';
+import type { Entry, KeyedValue } from '../../model/entry.js';
 import type { MapSource } from '../../semantics/call-runtime.js';
 import { fetchFromServer } from './host.js';
 import { END_OF_DISCOVERY } from './stand-in.js';
@@ -58,7 +57,7 @@ export class KnownMap {
     // must go to the server, which then has that key in the read set.
     const range = this.range(page.rangeId);
     for (const [row, key] of keys.entries())
-      range.rows.push({ token: page.tokens[row] ?? '', key, entry: entryAt(fetched, row) });
+      range.rows.push({ indexKey: page.indexKeys[row] ?? '', key, entry: entryAt(fetched, row) });
     range.isWhole = page.isLast;
   }
 
@@ -102,7 +101,7 @@ export class KnownMapReader implements MapSource {
   get use(): MapUse {
     const ranges = Array.from(this.#taken ?? [], ([rangeId, count]) => {
       const row = this.known.range(rangeId).rows[count - 1];
-      return { rangeId, last: row ? { token: row.token, key: row.key } : null };
+      return { rangeId, last: row ? { indexKey: row.indexKey, key: row.key } : null };
     });
     return { missed: [...(this.#missed ?? [])], usedSize: this.#usedSize, ranges };
   }

@@ -104,7 +104,7 @@ export function libraryClass(prototype: object): LibraryReference | undefined {
   return classes.get(prototype);
 }
 
-/** Whether the visitor whose turn it is may be inside a library. */
+/** Whether the visitor that is running may be inside a library. */
 export function usesLibrary(): boolean {
   return users.has(current.ambient);
 }

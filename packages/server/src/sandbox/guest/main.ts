@@ -1,12 +1,11 @@
 // The guest: all that runs in the sandbox's context. Only `run` is timed, and only it runs visitors.
-
 import { unreachable } from '../../base/invariant.js';
 import type { Exchange, GuestJob, JobReport, Reply } from '../../model/jobs.js';
 import { current, enter, SILENT } from '../../semantics/ambient.js';
 import { encodeMessage } from '../message.js';
 import { runCalls, settleCutOffCall } from './calls.js';
 import { runProject } from './changes.js';
-import { runTokens } from './evaluator.js';
+import { runIndexKeys } from './evaluator.js';
 import { connect, inbox, readInbox, runningTime } from './host.js';
 import { usesLibrary } from './libraries.js';
 import { runDrop, runStep } from './queries.js';
@@ -61,8 +60,8 @@ function runJob(job: GuestJob, outcomes: unknown[]): unknown {
   switch (job.kind) {
     case 'calls':
       return runCalls(job, outcomes);
-    case 'tokens':
-      return runTokens(job, outcomes);
+    case 'indexKeys':
+      return runIndexKeys(job, outcomes);
     case 'verdicts':
       return runVerdicts(job, outcomes);
     case 'project':

@@ -9,14 +9,14 @@ import { mayBeWriteToRow, openRow } from './frozen.js';
 import { residents } from './resident.js';
 import { settings } from './runtime.js';
 
-interface Query {
+interface RunningQuery {
   readonly ambient: Ambient;
   readonly sharesRows: boolean;
   executor?: QueryExecutor<VisitorRef>;
   run?: Run;
 }
 
-const queries = new Map<number, Query>();
+const queries = new Map<number, RunningQuery>();
 
 export function runStep({ query: id, plan, page }: StepJob): StepOutcome {
   const query = plan === null ? queries.get(id) : prepare(plan);
@@ -39,13 +39,13 @@ export function runStep({ query: id, plan, page }: StepJob): StepOutcome {
   }
 }
 
-function prepare({ now, seed, resident, copiesRows }: QueryPlan): Query | undefined {
+function prepare({ now, seed, resident, copiesRows }: QueryPlan): RunningQuery | undefined {
   if (resident !== null && !residents.has(resident.id)) return undefined;
   const ambient = new Ambient(now, seed, settings.consoleBytes);
   return { ambient, sharesRows: resident !== null && !copiesRows };
 }
 
-function start(query: Query, plan: QueryPlan, page: RowPage | null): void {
+function start(query: RunningQuery, plan: QueryPlan, page: RowPage | null): void {
   query.executor = new QueryExecutor(SANDBOX, plan.stages, plan.sink);
   if (plan.resident === null) {
     query.run = query.executor.overPages(page);

@@ -38,7 +38,7 @@ function indexIn({ keys }: Chunk, key: string): number {
   return lowerBound(keys.length, (index) => keys[index], key);
 }
 
-class Resident {
+class ResidentCopy {
   bytes = 0;
   /** None is empty. */
   readonly #chunks: Chunk[] = [];
@@ -129,10 +129,10 @@ class Resident {
   }
 }
 
-export const residents = new Map<number, Resident>();
+export const residents = new Map<number, ResidentCopy>();
 
 export function runResidentJob(job: ResidentJob): number | null {
-  if (job.kind === 'append' && job.isFirst) residents.set(job.resident, new Resident());
+  if (job.kind === 'append' && job.isFirst) residents.set(job.resident, new ResidentCopy());
   const resident = residents.get(job.resident);
   if (resident === undefined) return null;
   if (job.kind === 'append') resident.append(job.page);

@@ -1,5 +1,4 @@
 // The codec and the code of this process.
-
 import {
   BUILT_INS,
   type Compiled,

@@ -1,5 +1,6 @@
 import { SojournError } from '@sojourn/serializer/runtime';
 import { unreachable } from '../../base/invariant.js';
+import type { Projected, Projection } from '../../model/entry-jobs.js';
 import { covers } from '../../model/index-range.js';
 import type { Stage } from '../../model/stages.js';
 import { current } from '../ambient.js';
@@ -23,9 +24,9 @@ export function chainStage<V>(evaluator: Evaluator<V>, stage: Stage<V>, next: Pu
     case 'flatMap':
       return flatMap(evaluator, stage.visitor, next);
     case 'indexed': {
-      const tokensOf = evaluator.tokenSource(stage.visitor, stage.multi);
-      const isCovered = (token: string): boolean => covers(stage.tokens, token);
-      return (value, key) => !tokensOf(value, key).some(isCovered) || next(value, key);
+      const indexKeysOf = evaluator.indexKeySource(stage.visitor, stage.multi);
+      const isCovered = (indexKey: string): boolean => covers(stage.indexKeys, indexKey);
+      return (value, key) => !indexKeysOf(value, key).some(isCovered) || next(value, key);
     }
     case 'sort':
     case 'group':
@@ -140,5 +141,21 @@ export function projectionSource<V>(
   return (value, key) => {
     const elements = elementsOf(value, key);
     return elements.length === 0 ? null : evaluator.encode(many ? elements : elements[0], 'result');
+  };
+}
+
+export type Project = (value: unknown, key: string) => Projected;
+
+/** Gives what a live query wants of one entry. */
+export function projectorOf<V>(
+  evaluator: Evaluator<V>,
+  { stages, numbers }: Projection<V>,
+): Project {
+  if (numbers === null) return projectionSource(evaluator, stages);
+  const elementsOf = elementSource(evaluator, stages);
+  const numberOf = numbers.of === null ? () => 0 : numberSource(evaluator, numbers.of);
+  return (value, key) => {
+    const elements = elementsOf(value, key);
+    return elements.length === 0 ? null : elements.map((element) => numberOf(element, key));
   };
 }

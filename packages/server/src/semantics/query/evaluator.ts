@@ -15,7 +15,7 @@ export interface Evaluator<V> {
   spendOnWalk?(value: unknown): void;
   /** A record with only these of the element's fields, or else the element. */
   pick(element: unknown, fields: readonly string[] | null): unknown;
-  /** Gives an entry's tokens in an index, with no effect on the entry or on the call. */
-  tokenSource(keyOf: V, multi: boolean): (value: unknown, key: string) => string[];
+  /** Gives an entry's index keys in an index, with no effect on the entry or on the call. */
+  indexKeySource(keyOf: V, multi: boolean): (value: unknown, key: string) => string[];
   mustPause(): boolean;
 }

@@ -1,6 +1,5 @@
 import { unreachable } from '../../base/invariant.js';
-import type { RowPage, Sink } from '../../model/query-jobs.js';
-import { wantedBy } from '../../model/query-jobs.js';
+import { type RowPage, type Sink, wantedBy } from '../../model/query-jobs.js';
 import { type Grouping, neededBy, type Stage } from '../../model/stages.js';
 import { current } from '../ambient.js';
 import { chainStage, projectionSource } from './chain.js';

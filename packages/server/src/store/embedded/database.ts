@@ -1,7 +1,6 @@
 import { crc32 } from 'node:zlib';
 import { CostMeter } from '../../base/cost.js';
-import type { Steps } from '../../base/pacing.js';
-import { atOnce, paced } from '../../base/pacing.js';
+import { atOnce, paced, type Steps } from '../../base/pacing.js';
 import { fromSortKey } from '../../model/sort-key.js';
 import { follows } from '../store.js';
 import type { Checkpoint } from './checkpoint-record.js';

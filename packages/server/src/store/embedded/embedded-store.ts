@@ -7,20 +7,20 @@ import { damaged, isDamage, reasonOf, unavailable } from '../failures.js';
 import { Followers } from '../followers.js';
 import type { StoreOptions } from '../options.js';
 import { rewind, snapshotOf } from '../rewind.js';
-import type {
-  Commit,
-  Head,
-  Health,
-  LocalReads,
-  LogPage,
-  MapChange,
-  MapRead,
-  MapReadResult,
-  Position,
-  Snapshot,
-  Store,
+import {
+  type Commit,
+  type Head,
+  type Health,
+  type LocalReads,
+  type LogPage,
+  type MapChange,
+  type MapRead,
+  type MapReadResult,
+  type Position,
+  type Snapshot,
+  type Store,
+  samePosition,
 } from '../store.js';
-import { samePosition } from '../store.js';
 import type { Checkpointer } from './checkpointer.js';
 import type { Database } from './database.js';
 import { MapView, type ReadGuard, tableOf } from './map-view.js';
@@ -199,7 +199,7 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
     return this.#followers.add(map, listener);
   }
 
-  // With one server, it is always this server's turn.
+  // With one server, no lease is needed.
   async claim(): Promise<void> {}
   release(): void {}
 

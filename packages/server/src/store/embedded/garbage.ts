@@ -51,9 +51,9 @@ export class Garbage {
     let pinnedBelow = 0;
     for (const generation of [...this.#generations]) {
       const isPinned = (page: FreedPage): boolean => page < freedPage(pinnedBelow, false);
-      const doomed = generation.freed.filter((page) => !isPinned(page));
-      for (let start = 0; start < doomed.length; start += DELETIONS_A_BATCH) {
-        await blobs.write(doomed.slice(start, start + DELETIONS_A_BATCH).flatMap(deletionsOf));
+      const reclaimable = generation.freed.filter((page) => !isPinned(page));
+      for (let start = 0; start < reclaimable.length; start += DELETIONS_A_BATCH) {
+        await blobs.write(reclaimable.slice(start, start + DELETIONS_A_BATCH).flatMap(deletionsOf));
       }
       generation.freed = generation.freed.filter(isPinned);
       if (generation.readers > 0) pinnedBelow = generation.nextPageId;

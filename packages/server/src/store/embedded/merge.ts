@@ -1,5 +1,4 @@
 // The order of a scan: the keys of a table's memtables, merged with the leaves of its tree.
-
 import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import { nextPageRows } from '../pages.js';
 import { PAGE_BYTES } from '../store.js';

@@ -50,13 +50,13 @@ export class PageWriter {
     for (const page of this.freed) this.pages.cache.delete(idOfFreed(page));
   }
 
-  /** Whether to call `breathe`. */
+  /** Whether to call `pauseIfDue`. */
   get needsBreath(): boolean {
     return this.#batchBytes >= BATCH_BYTES || this.pacer.isDue;
   }
 
   /** Lets other work run, and keeps the pages that wait in memory few. */
-  async breathe(): Promise<void> {
+  async pauseIfDue(): Promise<void> {
     if (this.#batchBytes >= BATCH_BYTES) await this.flush();
     await this.pacer.pause();
   }

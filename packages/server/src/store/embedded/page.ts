@@ -1,5 +1,4 @@
 // A page is a node of a B+tree: sorted rows, searched where they lie. docs/storage.md has the layout.
-
 import type { SortKey } from '../../model/sort-key.js';
 import { ByteReader, ByteWriter, NUMBER_BYTES } from '../bytes.js';
 

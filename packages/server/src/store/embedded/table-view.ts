@@ -1,6 +1,5 @@
 import { CostMeter } from '../../base/cost.js';
-import type { Steps } from '../../base/pacing.js';
-import { atOnce, Pacer, paced } from '../../base/pacing.js';
+import { atOnce, Pacer, paced, type Steps } from '../../base/pacing.js';
 import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import { type Span, type SpanPage, type SpanRead, spanAfter } from '../../model/spans.js';
 import { type Gaps, NO_GAPS } from '../gaps.js';

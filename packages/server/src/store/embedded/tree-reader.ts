@@ -1,5 +1,4 @@
 // Reads a B+tree. A tree is its root, and never changes: a checkpoint makes a new one.
-
 import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import { readAhead } from '../pages.js';
 import { PAGE_BYTES } from '../store.js';

@@ -1,5 +1,4 @@
 // Makes a new tree from an old one and sorted changes. It shares the subtrees that are untouched.
-
 import { lowerBound, type SortKey } from '../../model/sort-key.js';
 import { PAGE_BYTES } from '../store.js';
 import type { Page, PageRef } from './page.js';
@@ -94,7 +93,7 @@ class Rewrite {
         await this.descend(child, loaded.get(child));
       } else if (this.#builder.wouldUnderfill(child.ref)) await this.descend(child);
       else this.#builder.addSubtree(branch.key(row), child.ref);
-      if (this.#writer.needsBreath) await this.#writer.breathe();
+      if (this.#writer.needsBreath) await this.#writer.pauseIfDue();
     }
   }
 
@@ -138,7 +137,7 @@ class Rewrite {
       const value = valueAt(key);
       if (value !== null) this.#builder.addRow(key, value);
       const isStep = this.#next % 64 === 0 || (value?.length ?? 0) > this.#shape.leafBytes;
-      if (isStep && this.#writer.needsBreath) await this.#writer.breathe();
+      if (isStep && this.#writer.needsBreath) await this.#writer.pauseIfDue();
     }
     if (leaf !== undefined) this.#builder.copyRows(leaf, row, leaf.rowCount);
   }

@@ -1,4 +1,4 @@
-import type { Connection, Reply } from './connection.js';
+import type { RedisConnection, RedisReply } from './connection.js';
 import { Denial } from './refusal.js';
 
 /** A line of CLUSTER NODES or CLUSTER REPLICAS. */
@@ -9,13 +9,13 @@ interface ClusterNode {
 }
 
 /** Only a majority can mark a node `fail`, so a primary that is cut off never sees that flag. */
-export async function countLiveReplicas(connection: Connection): Promise<number> {
+export async function countLiveReplicas(connection: RedisConnection): Promise<number> {
   const replicas = await listReplicas(connection);
   return replicas.filter(({ flags }) => !flags.includes('fail')).length;
 }
 
 /** Either way will do, since ACLs and services differ in which they allow. */
-async function listReplicas(connection: Connection): Promise<ClusterNode[]> {
+async function listReplicas(connection: RedisConnection): Promise<ClusterNode[]> {
   try {
     const nodes = String(await connection.send(['cluster', 'nodes']))
       .split('\n')
@@ -32,9 +32,9 @@ async function listReplicas(connection: Connection): Promise<ClusterNode[]> {
   return askForReplicas(connection);
 }
 
-async function askForReplicas(connection: Connection): Promise<ClusterNode[]> {
+async function askForReplicas(connection: RedisConnection): Promise<ClusterNode[]> {
   const id = String(await connection.send(['cluster', 'myid']));
-  const lines = (await connection.send(['cluster', 'replicas', id])) as Reply[];
+  const lines = (await connection.send(['cluster', 'replicas', id])) as RedisReply[];
   return lines.map(String).map(parseNode);
 }
 

@@ -1,6 +1,5 @@
 import { CostMeter } from '../../base/cost.js';
-import type { Steps } from '../../base/pacing.js';
-import { paced } from '../../base/pacing.js';
+import { paced, type Steps } from '../../base/pacing.js';
 import type { Write } from '../../model/entry.js';
 import { ByteWriter } from '../bytes.js';
 import { commitBytes, writeCommit } from '../commit-record.js';
@@ -8,15 +7,15 @@ import { encodeEntry } from '../entry-record.js';
 import type { Commit, MapChange } from '../store.js';
 import type { Argument } from './connection.js';
 import { channelOf, type Keyspace, pack, RECEIPT_HEADER_BYTES } from './layout.js';
+import { LEASES_LUA } from './leases.js';
 import type { Router } from './router.js';
 import { Script } from './script.js';
-import { TURNS_LUA } from './turns.js';
 
 // Redis does not undo a script that fails. So all that can fail comes first, for every map: the
 // reads prove each key's type, and that XADD will take its id.
 const COMMIT = new Script(
   'write',
-  `${TURNS_LUA}
+  `${LEASES_LUA}
 local server, receiptMs = ARGV[1], ARGV[2]
 local at, firstKey = 3, 1
 local function take(count)
@@ -31,11 +30,11 @@ while at <= #ARGV do
   change.commit = hasCommit == '1' and { take(15) }
   local firstClient = useMap(firstKey)
   firstKey = firstClient + clientCount
-  change.head, change.turns = readHead(), loadTurns()
+  change.head, change.leases = readHead(), loadLeases()
   local fits = change.head.revision == tonumber(fromRevision) and change.head.stamp == fromStamp
   if change.commit then
     if change.commit[12] == '1' then redis.call('ZCARD', INDEXES) end
-    fits = fits and (#change.turns == 0 or change.turns[1].server == server)
+    fits = fits and (#change.leases == 0 or change.leases[1].server == server)
     if fits and redis.call('XRANGE', LOG, logId(fromRevision + 1), '+', 'COUNT', 1)[1] then
       error({ err = 'DAMAGED the log is ahead of ' .. HEAD })
     end
@@ -100,14 +99,14 @@ for _, change in ipairs(changes) do
     redis.call('ZADD', key, 'LT', epochScore, '', lastId, outcomes)
     redis.call('PEXPIRE', key, receiptMs)
   end
-  leaveTurns(change.turns, server)
-  saveTurns(change.turns, change.channel)
+  leaveLeases(change.leases, server)
+  saveLeases(change.leases, change.channel)
 end
 return conflicts
 `,
 );
 
-export interface Committer {
+export interface CommitTarget {
   readonly router: Router;
   readonly server: string;
   readonly receiptMs: number;
@@ -115,7 +114,7 @@ export interface Committer {
 
 /** Resolves to whether each map had a conflict. If any had, nothing is stored. */
 export async function storeCommit(
-  { router, server, receiptMs }: Committer,
+  { router, server, receiptMs }: CommitTarget,
   changes: readonly (MapChange & { readonly keyspace: Keyspace })[],
 ): Promise<boolean[]> {
   const args: Argument[] = [server, receiptMs];

@@ -6,7 +6,7 @@ import { Refusal, replyError, SetupRefusal } from './refusal.js';
 import { tlsOptions } from './tls.js';
 
 export type Argument = string | number | Buffer;
-export type Reply = Buffer | number | null | Reply[];
+export type RedisReply = Buffer | number | null | RedisReply[];
 
 const CONNECT_MS = 3000;
 const REPLY_MS = 5000;
@@ -17,7 +17,7 @@ const LOST = 'the connection was lost';
  * One socket. It never reconnects and never sends a command twice, so its user knows that a WAIT
  * went where the write did.
  */
-export class Connection {
+export class RedisConnection {
   readonly name: string;
   readonly redis: Redis;
   readonly #address: Address;
@@ -27,7 +27,7 @@ export class Connection {
   /** Until when a large command excuses slow replies. */
   #busyUntil = 0;
   #mayWait = false;
-  #nextWait: Promise<Reply> | undefined;
+  #nextWait: Promise<RedisReply> | undefined;
   #lastWait: Promise<unknown> = Promise.resolve();
 
   constructor(address: Address, endpoint: Endpoint) {
@@ -73,12 +73,12 @@ export class Connection {
   }
 
   /** `extraMs` is how much longer than a small one this command may take. */
-  async send([name, ...args]: readonly Argument[], extraMs = 0): Promise<Reply> {
+  async send([name, ...args]: readonly Argument[], extraMs = 0): Promise<RedisReply> {
     if (!this.isOpen) throw new Refusal(`${this.name}: ${this.#problem ?? LOST}`);
     this.#busyUntil = Math.max(this.#busyUntil, performance.now() + extraMs);
     this.#cork();
     try {
-      const reply = this.redis.callBuffer(name as string, args) as Promise<Reply>;
+      const reply = this.redis.callBuffer(name as string, args) as Promise<RedisReply>;
       return await this.#within(REPLY_MS + this.#excusedMs, reply);
     } catch (error) {
       // The driver's error is not kept as a cause: it holds the command, values and all.
@@ -93,7 +93,7 @@ export class Connection {
   /** Undefined where CONFIG is not allowed, as on most managed services. */
   async setting(name: string): Promise<string | undefined> {
     const reply = await this.send(['config', 'get', name]).catch(() => []);
-    return (reply as Reply[])[1]?.toString();
+    return (reply as RedisReply[])[1]?.toString();
   }
 
   /** Throws if WAIT is denied, which after a write would be too late to find out. */
@@ -125,7 +125,7 @@ export class Connection {
     if (this.redis.status !== 'close' && this.redis.status !== 'end') this.redis.disconnect();
   }
 
-  async #wait(replicas: number, ms: number): Promise<Reply> {
+  async #wait(replicas: number, ms: number): Promise<RedisReply> {
     try {
       const count = await this.send(['wait', replicas, ms]);
       this.#mayWait = true;
@@ -190,7 +190,7 @@ function problemOf(error: unknown): string {
 }
 
 /** The fields of an INFO or CLUSTER INFO reply. */
-export function parseInfo(reply: Reply): Map<string, string> {
+export function parseInfo(reply: RedisReply): Map<string, string> {
   const fields = String(reply).matchAll(/^(\w+):(.*)$/gm);
   return new Map(Array.from(fields, ([, name, value]) => [name as string, value as string]));
 }

@@ -3,7 +3,7 @@ import { SojournError } from '@sojourn/serializer';
 import { checkFormat } from '../failures.js';
 import { newSecret } from '../secret.js';
 import { type Address, nameOf } from './address.js';
-import { type Connection, parseInfo } from './connection.js';
+import { parseInfo, type RedisConnection } from './connection.js';
 import { FORMAT, type Keyspace } from './layout.js';
 import type { Primary } from './primary.js';
 import { probe } from './probe.js';
@@ -41,7 +41,7 @@ export async function inspect(
     nodesByRisk.set(risk, [...(nodesByRisk.get(risk) ?? []), nameOf(endpoint)]);
   };
   const inspectNode = async (primary: Primary): Promise<void> => {
-    let connection: Connection;
+    let connection: RedisConnection;
     try {
       connection = await primary.connection('reads');
     } catch (error) {
@@ -70,7 +70,7 @@ export async function inspect(
   for (const [risk, nodes] of nodesByRisk) warn(`Redis at ${nodes.sort().join(', ')} ${risk}`);
 }
 
-function checkKind(connection: Connection, info: Map<string, string>, address: Address): void {
+function checkKind(connection: RedisConnection, info: Map<string, string>, address: Address): void {
   const version = info.get('redis_version') ?? 'unknown';
   if (!(Number.parseInt(version, 10) >= 7)) {
     throw unfit(connection, `is version ${version}. Sojourn needs Redis 7 or later, or Valkey.`);
@@ -80,7 +80,7 @@ function checkKind(connection: Connection, info: Map<string, string>, address: A
   }
 }
 
-function unfit(connection: Connection, problem: string): SojournError {
+function unfit(connection: RedisConnection, problem: string): SojournError {
   return new SojournError('STORE_UNAVAILABLE', `${connection.name} ${problem}`);
 }
 

@@ -3,7 +3,7 @@ import { CostMeter } from '../../base/cost.js';
 import type { Steps } from '../../base/pacing.js';
 import type { SortKey } from '../../model/sort-key.js';
 import { EMPTY_HEAD, type Head } from '../store.js';
-import type { Reply } from './connection.js';
+import type { RedisReply } from './connection.js';
 
 // The keys of the Redis store. docs/storage.md has them as a table.
 
@@ -73,7 +73,7 @@ export const RELOCATED = '-1';
 
 export const HEAD_FIELDS = ['revision', 'stamp', 'size', 'nextExpiry', 'catalog'];
 
-export function parseHead(reply: Reply | undefined): Head {
+export function parseHead(reply: RedisReply | undefined): Head {
   const fields = reply as (Buffer | null)[];
   const [revision, stamp, size, nextExpiry] = fields.slice(0, 4).map((each) => Number(`${each}`));
   const catalog = fields[4] ?? undefined;

@@ -3,8 +3,14 @@ import type { Range } from '../../model/key-range.js';
 import type { SpanPage, SpanRead } from '../../model/spans.js';
 import { FIRST_PAGE_ROWS, nextPageRows, readAhead } from '../pages.js';
 import type { MovingSource } from '../rewind.js';
-import type { Commit, Head, MapReadResult, Position, Rows } from '../store.js';
-import { PAGE_BYTES } from '../store.js';
+import {
+  type Commit,
+  type Head,
+  type MapReadResult,
+  PAGE_BYTES,
+  type Position,
+  type Rows,
+} from '../store.js';
 import { orStoreError } from './failures.js';
 import type { Keyspace } from './layout.js';
 import { readLogPage, readMaps, readPage, type ScanPage } from './reads.js';

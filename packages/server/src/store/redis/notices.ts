@@ -1,7 +1,7 @@
 import { reasonOf } from '../failures.js';
 import { Followers } from '../followers.js';
 import type { Commit } from '../store.js';
-import type { Connection } from './connection.js';
+import type { RedisConnection } from './connection.js';
 import { channelOf, type Keyspace } from './layout.js';
 import type { Placements } from './placements.js';
 import type { Primary } from './primary.js';
@@ -20,7 +20,7 @@ interface Channel {
   readonly map: string;
   users: number;
   subscription:
-    | { primary: Primary; connection: Connection; keyspace: Keyspace }
+    | { primary: Primary; connection: RedisConnection; keyspace: Keyspace }
     | 'pending'
     | undefined;
   /** The stamp that followers last heard of. */
@@ -42,7 +42,7 @@ export class Notices {
   /** By map, the one polled longest ago first. */
   readonly #channels = new Map<string, Channel>();
   readonly #subscribedByName = new Map<string, Channel>();
-  readonly #turnWaiters = new Map<string, () => void>();
+  readonly #leaseWaiters = new Map<string, () => void>();
   readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
   #warned = false;
 
@@ -82,9 +82,9 @@ export class Notices {
     return () => void channel.users--;
   }
 
-  onTurn(ticket: string, granted: () => void): () => void {
-    this.#turnWaiters.set(ticket, granted);
-    return () => this.#turnWaiters.delete(ticket);
+  onLease(ticket: string, granted: () => void): () => void {
+    this.#leaseWaiters.set(ticket, granted);
+    return () => this.#leaseWaiters.delete(ticket);
   }
 
   /** Tells of this server's own commit; without one, of a commit that may have been stored. */
@@ -97,7 +97,7 @@ export class Notices {
   receive(name: string, message: string): void {
     const [kind, subject = '', server] = message.split(' ');
     const channel = this.#subscribedByName.get(name);
-    if (kind === 'turn') this.#turnWaiters.get(subject)?.();
+    if (kind === 'turn') this.#leaseWaiters.get(subject)?.();
     else if (channel && server !== this.#server) this.#see(channel, Number(subject));
   }
 

@@ -1,6 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
 import type { StoreOptions } from '../options.js';
-import type { Reply } from './connection.js';
+import type { RedisReply } from './connection.js';
 import { groupKeyspace, homeKeyspace, type Keyspace, RELOCATED } from './layout.js';
 import type { Router } from './router.js';
 import { Script } from './script.js';
@@ -44,7 +44,7 @@ export class Placements {
     const command = ['hmget', `${home.base}head`, 'revision', 'group'];
     const [revision, stored] = (await this.#router.at(home.slot, (node) =>
       node.send(command),
-    )) as Reply[];
+    )) as RedisReply[];
     const group = stored?.toString() ?? (revision ? undefined : this.#groupFor(map));
     const keyspace = group === undefined ? home : groupKeyspace(this.#redisPrefix, group, map);
     if (revision || stored) this.#placed.set(map, keyspace);

@@ -1,6 +1,6 @@
 import { readAhead } from '../pages.js';
 import type { Address, Endpoint } from './address.js';
-import { type Argument, Connection, parseInfo, type Reply } from './connection.js';
+import { type Argument, parseInfo, RedisConnection, type RedisReply } from './connection.js';
 import { asRefusal, Refusal } from './refusal.js';
 import { type Duty, Replicas } from './replicas.js';
 import { demandDurability } from './risks.js';
@@ -17,7 +17,7 @@ export interface PrimaryEvents {
 type Purpose = 'reads' | 'writes' | 'notices';
 
 interface Survey {
-  readonly connection: Connection;
+  readonly connection: RedisConnection;
   readonly at: number;
   readonly duty: Promise<Duty>;
 }
@@ -31,7 +31,7 @@ export class Primary {
   readonly #replicas: Replicas;
   readonly #connections = new Map<
     Purpose,
-    { connection: Connection; ready: Promise<Connection> }
+    { connection: RedisConnection; ready: Promise<RedisConnection> }
   >();
   #survey: Survey | undefined;
   #closed = false;
@@ -43,11 +43,11 @@ export class Primary {
     this.#replicas = new Replicas(address, events.warn);
   }
 
-  connection(purpose: Purpose): Promise<Connection> {
+  connection(purpose: Purpose): Promise<RedisConnection> {
     if (this.#closed) return Promise.reject(new Refusal('its connections are closed'));
     let current = this.#connections.get(purpose);
     if (!current?.connection.isOpen) {
-      const connection = new Connection(this.#address, this.endpoint);
+      const connection = new RedisConnection(this.#address, this.endpoint);
       connection.redis.on('smessage', this.#events.message);
       // A slot left with its subscriptions. Starting afresh is simpler than finding out which.
       connection.redis.on('moved', () => setImmediate(() => connection.close()));
@@ -58,12 +58,12 @@ export class Primary {
   }
 
   /** For reads, and for writes that may be lost. */
-  async send(command: readonly Argument[], extraMs = 0): Promise<Reply> {
+  async send(command: readonly Argument[], extraMs = 0): Promise<RedisReply> {
     return (await this.connection('reads')).send(command, extraMs);
   }
 
   /** Resolves once a replica has the write, where there is one. */
-  async write(command: readonly Argument[], extraMs = 0): Promise<Reply> {
+  async write(command: readonly Argument[], extraMs = 0): Promise<RedisReply> {
     const connection = await this.connection('writes');
     if ((await this.#dutyOf(connection)) === 'alone') return connection.send(command, extraMs);
     const [reply, doubt] = await Promise.all([
@@ -88,7 +88,7 @@ export class Primary {
     this.#disconnect();
   }
 
-  async #connect(connection: Connection, purpose: Purpose): Promise<Connection> {
+  async #connect(connection: RedisConnection, purpose: Purpose): Promise<RedisConnection> {
     await connection.connect();
     try {
       // In a cluster a replica redirects. Elsewhere it would answer reads with stale data.
@@ -103,7 +103,7 @@ export class Primary {
     return connection;
   }
 
-  async #dutyOf(connection: Connection): Promise<Duty> {
+  async #dutyOf(connection: RedisConnection): Promise<Duty> {
     const last = this.#survey;
     const fresh = last?.connection === connection && performance.now() - last.at < SURVEY_LIFE_MS;
     try {
@@ -116,7 +116,7 @@ export class Primary {
     }
   }
 
-  #takeSurvey(connection: Connection): Survey {
+  #takeSurvey(connection: RedisConnection): Survey {
     const duty = this.#replicationInfo(connection).then((info) =>
       this.#replicas.survey(connection, info),
     );
@@ -124,7 +124,7 @@ export class Primary {
     return this.#survey;
   }
 
-  async #replicationInfo(connection: Connection): Promise<Map<string, string>> {
+  async #replicationInfo(connection: RedisConnection): Promise<Map<string, string>> {
     const info = parseInfo(await connection.send(['info', 'replication']));
     if (info.get('role') === 'master') return info;
     // Behind a name that follows the primary, the next connection finds the new one.

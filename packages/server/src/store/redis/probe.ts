@@ -1,4 +1,4 @@
-import type { Reply } from './connection.js';
+import type { RedisReply } from './connection.js';
 import { homeKeyspace } from './layout.js';
 import type { Primary } from './primary.js';
 import { Refusal } from './refusal.js';
@@ -15,7 +15,7 @@ export async function probe(
   primary: Primary,
   prefix: string,
   { source, method }: { source: string; method: 'send' | 'write' },
-): Promise<Reply> {
+): Promise<RedisReply> {
   // The node's last slot can move away meanwhile, and then there is nothing to test.
   for (let name = 0, tried = 0; router.hasSlots(primary); name++) {
     while (router.ownerOf(homeKeyspace(prefix, `${name}`).slot) !== primary) name++;

@@ -13,7 +13,7 @@ import {
   PAGE_BYTES,
   type Rows,
 } from '../store.js';
-import type { Argument, Reply } from './connection.js';
+import type { Argument, RedisReply } from './connection.js';
 import {
   HEAD_FIELDS,
   type Keyspace,
@@ -146,12 +146,12 @@ return { head.fields, records, rows }
 );
 
 type ReadReply = [
-  head: Reply,
+  head: RedisReply,
   records: (Buffer | null)[],
   epochScores: (Buffer | null)[],
-  due: [rows: Reply, next: Buffer] | null,
+  due: [rows: RedisReply, next: Buffer] | null,
   spanRows: Buffer[][],
-  spanEntries: Reply,
+  spanEntries: RedisReply,
 ];
 
 function spanFields({ span: { of, gte, lt, reverse }, limit }: SpanRead): string[] {
@@ -218,8 +218,8 @@ export async function readPage(
   page: { from: string; to: string; count: number; reverse: boolean },
 ): Promise<ScanPage> {
   const args = [page.from, page.to, page.count, ...(page.reverse ? ['REV'] : [])];
-  const [head, rows, isLast] = (await SCAN.run(router, keyspace, { args })) as Reply[];
-  return { at: parseHead(head), rows: parseRows(rows as Reply), isLast: isLast === 1 };
+  const [head, rows, isLast] = (await SCAN.run(router, keyspace, { args })) as RedisReply[];
+  return { at: parseHead(head), rows: parseRows(rows as RedisReply), isLast: isLast === 1 };
 }
 
 /** `inGrace` is for running snapshots: it adds index rows, and what is past the retention. */
@@ -230,7 +230,7 @@ export async function readLogPage(
 ): Promise<LogPage> {
   const args = [page.revision, Math.min(page.maxBytes, 2 ** 26), Number(page.inGrace)];
   const reply = await READ_LOG.run(router, keyspace, { args });
-  const [head, records, rows] = reply as [Reply, Buffer[], [number, Buffer, Buffer][]];
+  const [head, records, rows] = reply as [RedisReply, Buffer[], [number, Buffer, Buffer][]];
   const commits = await paced(decodeCommits(records));
   for (const [index, ...packed] of rows) {
     const [added, removed] = [
@@ -265,10 +265,10 @@ export async function readHeads(router: Router, keyspaces: readonly Keyspace[]):
   const heads = await router.at((keyspaces[0] as Keyspace).slot, (primary) =>
     primary.send(command),
   );
-  return (heads as Reply[]).map(parseHead);
+  return (heads as RedisReply[]).map(parseHead);
 }
 
-function parseRows(reply: Reply): Rows {
+function parseRows(reply: RedisReply): Rows {
   const [keys, records] = reply as [Buffer[], (Buffer | null)[]];
   const rows = emptyRows();
   for (const [index, key] of keys.entries()) {

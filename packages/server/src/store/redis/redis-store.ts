@@ -17,11 +17,12 @@ import type {
 } from '../store.js';
 import { type Address, parseAddress } from './address.js';
 import { explainOpening } from './advice.js';
-import { type Committer, storeCommit } from './commit.js';
+import { type CommitTarget, storeCommit } from './commit.js';
 import { orStoreError, storeError } from './failures.js';
 import { inChunks } from './in-chunks.js';
 import { identify, inspect, takesWrites } from './inspect.js';
 import { type Keyspace, storeKeyspace } from './layout.js';
+import { Leases } from './leases.js';
 import { MovingMap } from './moving-map.js';
 import { Notices } from './notices.js';
 import { Placements } from './placements.js';
@@ -31,7 +32,6 @@ import { Registry } from './registry.js';
 import { Router } from './router.js';
 import { loadCertificates } from './tls.js';
 import { Trimmer } from './trim.js';
-import { Turns } from './turns.js';
 
 /** How often a snapshot of all maps starts over because a map was added meanwhile. */
 const MAX_LISTINGS = 100;
@@ -65,9 +65,9 @@ class RedisStore implements Store {
   readonly #warn: (message: string) => void;
   readonly #router: Router;
   readonly #placements: Placements;
-  readonly #committer: Committer;
+  readonly #commitTarget: CommitTarget;
   readonly #notices: Notices;
-  readonly #turns: Turns;
+  readonly #leases: Leases;
   readonly #registry: Registry;
   readonly #trimmer: Trimmer;
 
@@ -82,10 +82,10 @@ class RedisStore implements Store {
       message: (channel, message) => this.#notices.receive(channel, message),
     });
     this.#router = router;
-    this.#committer = { router, server, receiptMs: retention.receiptMs };
+    this.#commitTarget = { router, server, receiptMs: retention.receiptMs };
     this.#placements = new Placements(router, address.cluster, options);
     this.#notices = new Notices(router, this.#placements, server, this.#warn);
-    this.#turns = new Turns(router, this.#notices, server);
+    this.#leases = new Leases(router, this.#notices, server);
     this.#registry = new Registry(router, storeKeyspace(this.#prefix));
     this.#trimmer = new Trimmer(router, (map) => this.#placements.of(map), retention);
   }
@@ -161,17 +161,17 @@ class RedisStore implements Store {
     if (located === undefined) return false;
     let conflicts: boolean[];
     try {
-      conflicts = await storeCommit(this.#committer, located);
+      conflicts = await storeCommit(this.#commitTarget, located);
     } catch (error) {
-      for (const { map } of changes) this.#turns.release(map);
+      for (const { map } of changes) this.#leases.release(map);
       if (error instanceof Refusal) throw this.#failure(error, changes);
       for (const { map } of changes) this.#notices.committed(map);
       throw outcomeUnknown(error);
     }
     const stored = !conflicts.includes(true);
     for (const [index, { map, keyspace, commit }] of located.entries()) {
-      if (conflicts[index]) this.#turns.conflicted(map, keyspace);
-      else this.#turns.ended(map);
+      if (conflicts[index]) this.#leases.conflicted(map, keyspace);
+      else this.#leases.ended(map);
       if (!stored || commit === undefined) continue;
       this.#trimmer.written(map);
       this.#notices.committed(map, commit);
@@ -189,12 +189,12 @@ class RedisStore implements Store {
   }
 
   async claim(map: string, ms: number, contended = false): Promise<void> {
-    if (contended) await this.#at(map, async (keyspace) => this.#turns.contend(map, keyspace));
-    await this.#turns.claim(map, ms);
+    if (contended) await this.#at(map, async (keyspace) => this.#leases.contend(map, keyspace));
+    await this.#leases.claim(map, ms);
   }
 
   release(map: string): void {
-    this.#turns.release(map);
+    this.#leases.release(map);
   }
 
   async trim(now: number): Promise<void> {

@@ -1,6 +1,6 @@
 import type { Address } from './address.js';
 import { countLiveReplicas } from './cluster-nodes.js';
-import type { Connection } from './connection.js';
+import type { RedisConnection } from './connection.js';
 import { Denial } from './refusal.js';
 
 /** A replica reports every second. One that is silent for longer than this counts as lost. */
@@ -38,7 +38,7 @@ export class Replicas {
     this.#warn = warn;
   }
 
-  async survey(connection: Connection, info: Map<string, string>): Promise<Duty> {
+  async survey(connection: RedisConnection, info: Map<string, string>): Promise<Duty> {
     if (this.#ignored) return 'alone';
     const duty = await this.#dutyFrom(connection, info).catch((error) => {
       if (!(error instanceof Denial)) throw error;
@@ -52,7 +52,7 @@ export class Replicas {
     return duty;
   }
 
-  async #dutyFrom(connection: Connection, info: Map<string, string>): Promise<Duty> {
+  async #dutyFrom(connection: RedisConnection, info: Map<string, string>): Promise<Duty> {
     const links = [...info].filter(([name]) => /^slave\d+$/.test(name)).map(([, link]) => link);
     const online = links.filter((link) => link.includes('state=online'));
     if (online.length > 0) this.#seenUnder = info.get('master_replid');
@@ -81,6 +81,6 @@ function isInStep(link: string): boolean {
   return Number(/lag=(-?\d+)/.exec(link)?.[1]) <= LAG_SECONDS;
 }
 
-async function nodeTimeoutMs(connection: Connection): Promise<number> {
+async function nodeTimeoutMs(connection: RedisConnection): Promise<number> {
   return Number((await connection.setting('cluster-node-timeout')) ?? DEFAULT_NODE_TIMEOUT_MS);
 }

@@ -1,6 +1,6 @@
 import type { Address } from './address.js';
 import { countLiveReplicas } from './cluster-nodes.js';
-import { type Connection, parseInfo } from './connection.js';
+import { parseInfo, type RedisConnection } from './connection.js';
 import { Denial, SetupRefusal } from './refusal.js';
 import { DEFAULT_NODE_TIMEOUT_MS, IGNORE_REPLICAS } from './replicas.js';
 
@@ -18,7 +18,7 @@ function unsafeAmong(settings: readonly Setting[]): Setting[] {
 }
 
 /** Throws if the node is seen to have a setting under which it can lose acknowledged writes. */
-export async function demandDurability(connection: Connection): Promise<void> {
+export async function demandDurability(connection: RedisConnection): Promise<void> {
   const unsafe = unsafeAmong(await readSettings(connection));
   if (unsafe.length === 0) return;
   const wanted = unsafe.map(({ name, safe }) => `${name} to ${safe}`);
@@ -30,7 +30,7 @@ export async function demandDurability(connection: Connection): Promise<void> {
   );
 }
 
-export async function durabilityRisks(connection: Connection): Promise<string[]> {
+export async function durabilityRisks(connection: RedisConnection): Promise<string[]> {
   const settings = await readSettings(connection);
   const risks = unsafeAmong(settings).map(
     ({ name, safe, harm }) => `${harm}. Set ${name} to ${safe}.`,
@@ -45,7 +45,7 @@ export async function durabilityRisks(connection: Connection): Promise<string[]>
   ];
 }
 
-async function readSettings(connection: Connection): Promise<Setting[]> {
+async function readSettings(connection: RedisConnection): Promise<Setting[]> {
   const info = parseInfo(await connection.send(['info', 'memory', 'persistence']));
   const policy = info.get('maxmemory_policy');
   const appendOnly = { 0: 'no', 1: 'yes' }[info.get('aof_enabled') as '0' | '1'];
@@ -68,7 +68,7 @@ async function readSettings(connection: Connection): Promise<Setting[]> {
 
 /** Some commands are needed only once a replica comes or goes, which is a bad time to find out. */
 export async function replicationRisks(
-  connection: Connection,
+  connection: RedisConnection,
   address: Address,
 ): Promise<string[]> {
   if (address.ignoresReplicas) {

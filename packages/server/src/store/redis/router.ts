@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { type Address, type Endpoint, nameOf } from './address.js';
-import { Connection } from './connection.js';
+import { RedisConnection } from './connection.js';
 import { Primary, type PrimaryEvents } from './primary.js';
 import { Refusal } from './refusal.js';
 import { parseRedirect, parseSlots, type SlotRange } from './topology.js';
@@ -20,7 +20,7 @@ export class Router {
   readonly #address: Address;
   readonly #events: PrimaryEvents;
   readonly #primaries = new Map<string, Primary>();
-  readonly #scouts = new Set<Connection>();
+  readonly #scouts = new Set<RedisConnection>();
   readonly #timer: NodeJS.Timeout;
   #owners: (Primary | undefined)[] = [];
   #nodes: readonly Endpoint[] = [];
@@ -133,7 +133,7 @@ export class Router {
   }
 
   async #askForSlots(from: Endpoint): Promise<SlotRange[]> {
-    const scout = new Connection(this.#address, from);
+    const scout = new RedisConnection(this.#address, from);
     this.#scouts.add(scout);
     try {
       await scout.connect();

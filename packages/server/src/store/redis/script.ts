@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Argument, Reply } from './connection.js';
+import type { Argument, RedisReply } from './connection.js';
 import { HEAD_FIELDS, type Keyspace, MAP_KEYS, RELOCATED, receiptsKey } from './layout.js';
 import { Refusal } from './refusal.js';
 import type { Router } from './router.js';
@@ -93,11 +93,11 @@ export class Script {
     this.#hash = createHash('sha1').update(this.#source).digest('hex');
   }
 
-  run(router: Router, keyspace: Keyspace, options: RunOptions): Promise<Reply> {
+  run(router: Router, keyspace: Keyspace, options: RunOptions): Promise<RedisReply> {
     return this.runOn(router, [{ keyspace }], options);
   }
 
-  runOn(router: Router, targets: readonly Target[], options: RunOptions): Promise<Reply> {
+  runOn(router: Router, targets: readonly Target[], options: RunOptions): Promise<RedisReply> {
     const keys = targets.flatMap(({ keyspace, clients = [] }) => [
       ...MAP_KEYS.map((name) => keyspace.base + name),
       ...clients.map((client) => receiptsKey(keyspace, client)),

@@ -1,5 +1,5 @@
 import { type Endpoint, nameOf } from './address.js';
-import type { Reply } from './connection.js';
+import type { RedisReply } from './connection.js';
 import { SetupRefusal } from './refusal.js';
 
 // Reads where a cluster says that its nodes are. An empty host stands for the host that answered.
@@ -16,7 +16,7 @@ type NodeReply = [host: Buffer | null, port: number, id?: Buffer, metadata?: Buf
 type RangeReply = [first: number, last: number, ...nodes: NodeReply[]];
 
 /** The reply of `from` to CLUSTER SLOTS. */
-export function parseSlots(reply: Reply, from: Endpoint): SlotRange[] {
+export function parseSlots(reply: RedisReply, from: Endpoint): SlotRange[] {
   return (reply as RangeReply[]).map(([first, last, ...nodes]) => {
     const [primary, ...replicas] = nodes.map((node) => parseNode(node, from));
     if (primary === undefined) {

@@ -1,7 +1,6 @@
 // From format 1 to format 2, within the folder's LevelDB. The old keys are only read until the first
 // checkpoint is stored, in one batch with the new format's number, and are deleted after that. So a
 // kill at any step leaves a whole folder of one format or the other.
-
 import { numberKey, type SortKey, toSortKey } from '../../../model/sort-key.js';
 import { checkFormat } from '../../failures.js';
 import { FORMAT, loadFormat } from '../checkpoint-record.js';
@@ -79,7 +78,7 @@ async function copyIntoTrees(blobs: LevelBlobs, refuse: ReportDamage): Promise<F
   let row = 0;
   for await (const each of format1Receipts(blobs.level)) {
     receipts.addRow(numberKey(++row), encodeReceiptsRow(each));
-    if (writer.needsBreath) await writer.breathe();
+    if (writer.needsBreath) await writer.pauseIfDue();
   }
   const roots = { catalog: catalog.finish(), receipts: receipts.finish() };
   await writer.flush();
@@ -101,7 +100,7 @@ async function copyMap(
     for await (const rows of format1Section(level, kind, map)) {
       for (const row of rows)
         for (const [key, value] of convert(...row)) builder.addRow(key, value);
-      if (writer.needsBreath) await writer.breathe();
+      if (writer.needsBreath) await writer.pauseIfDue();
     }
     return builder.finish();
   };

@@ -1,27 +1,24 @@
-// Finds the tokens of entries: in the interpreter where it can, and otherwise in the sandbox.
-
+// Finds the index keys of entries: in the interpreter where it can, and otherwise in the sandbox.
 import { SojournError } from '@sojourn/serializer';
 import { holdsCode } from '@sojourn/serializer/internal';
 import { tooLarge } from '../base/errors.js';
 import type { Limits } from '../base/limits.js';
 import { GiveUp } from '../interpreter/budget.js';
-import type { KeyedValue } from '../model/calls.js';
-import type { TokensJob } from '../model/entry-jobs.js';
-import type { Stop } from '../model/failures.js';
-import { limitError, showSource } from '../model/failures.js';
-import { type EntryTokens, IRREGULAR } from '../model/token.js';
+import type { KeyedValue } from '../model/entry.js';
+import type { IndexKeysJob } from '../model/entry-jobs.js';
+import { limitError, type Stop, showSource } from '../model/failures.js';
+import { type EntryIndexKeys, IRREGULAR } from '../model/index-key.js';
 import type { Visitor } from '../model/visitor.js';
-import type { EntryFunction } from '../runner/entry-function.js';
-import { askAll } from '../runner/entry-function.js';
+import { askAll, type EntryFunction } from '../runner/entry-function.js';
 import type { Runner } from '../runner/runner.js';
 import { SILENT } from '../semantics/ambient.js';
 import type { Index } from './catalog.js';
 
 /** With a `fault`, the index cannot vouch for the entry. It may be there already, but not be added. */
-export type TokenList = readonly string[] & { readonly fault?: () => SojournError };
+export type IndexKeyList = readonly string[] & { readonly fault?: () => SojournError };
 
 /** An error if the function does not end for the entry, or gives too many items. */
-export type Tokens = TokenList | SojournError;
+export type IndexKeys = IndexKeyList | SojournError;
 
 const NULL_VALUE = 0xc0;
 /** The two names, each after the byte that a short string starts with. */
@@ -40,21 +37,23 @@ function finish(
   limits: Limits,
   index: Index,
   { key, value }: KeyedValue,
-  { tokens, fault }: EntryTokens,
-): Tokens {
-  if (tokens.length > limits.indexItems) {
+  { indexKeys, fault }: EntryIndexKeys,
+): IndexKeys {
+  if (indexKeys.length > limits.indexItems) {
     const what = `The number of items that the key ${JSON.stringify(key)} has in the index ${JSON.stringify(index.name)}`;
     return tooLarge(what, 'indexItems', limits);
   }
-  if (tokens.at(-1) !== IRREGULAR && isIrregular(value)) tokens.push(IRREGULAR);
+  if (indexKeys.at(-1) !== IRREGULAR && isIrregular(value)) indexKeys.push(IRREGULAR);
   const isFault = fault === 'is impure' || (fault !== null && index.unique);
-  return isFault ? Object.assign(tokens, { fault: () => faultError(index, key, fault) }) : tokens;
+  return isFault
+    ? Object.assign(indexKeys, { fault: () => faultError(index, key, fault) })
+    : indexKeys;
 }
 
 function faultError(
   { name, source }: Index,
   key: string,
-  fault: EntryTokens['fault'],
+  fault: EntryIndexKeys['fault'],
 ): SojournError {
   const lead = `The function of the index ${JSON.stringify(name)}`;
   const where = `for the key ${JSON.stringify(key)}`;
@@ -69,7 +68,7 @@ function faultError(
 }
 
 /** An index's function, as the runner asks it about entries. */
-export class TokenFinder implements EntryFunction<KeyedValue, Tokens> {
+export class IndexKeyFinder implements EntryFunction<KeyedValue, IndexKeys> {
   readonly identity: Index;
   readonly #runner: Runner;
 
@@ -78,12 +77,12 @@ export class TokenFinder implements EntryFunction<KeyedValue, Tokens> {
     this.#runner = runner;
   }
 
-  inPlace(entry: KeyedValue): Tokens | undefined {
+  inPlace(entry: KeyedValue): IndexKeys | undefined {
     const [index, runner] = [this.identity, this.#runner];
     if (!index.isUsable) return index.refusal;
     if (!runner.interprets) return undefined;
     const { keyFunction } = index.function;
-    const found = runner.interpret(SILENT, () => keyFunction.tokensOf(entry.value, entry.key));
+    const found = runner.interpret(SILENT, () => keyFunction.indexKeysOf(entry.value, entry.key));
     return found instanceof GiveUp ? undefined : finish(runner.limits, index, entry, found);
   }
 
@@ -91,17 +90,17 @@ export class TokenFinder implements EntryFunction<KeyedValue, Tokens> {
     return [value];
   }
 
-  guestJob(entries: readonly KeyedValue[]): TokensJob<Visitor> {
+  guestJob(entries: readonly KeyedValue[]): IndexKeysJob<Visitor> {
     const { function: keyOf, multi } = this.identity;
     const [keys, values] = [entries.map(({ key }) => key), entries.map(({ value }) => value)];
-    return { kind: 'tokens', keyOf: keyOf.visitor, multi, keys, values };
+    return { kind: 'indexKeys', keyOf: keyOf.visitor, multi, keys, values };
   }
 
-  fromGuest(entry: KeyedValue, reply: unknown): Tokens {
-    return finish(this.#runner.limits, this.identity, entry, reply as EntryTokens);
+  fromGuest(entry: KeyedValue, reply: unknown): IndexKeys {
+    return finish(this.#runner.limits, this.identity, entry, reply as EntryIndexKeys);
   }
 
-  failed({ key }: KeyedValue, cause: SojournError | Stop): Tokens {
+  failed({ key }: KeyedValue, cause: SojournError | Stop): IndexKeys {
     if (cause instanceof SojournError) return cause;
     const { name, function: keyOf } = this.identity;
     const wayOut = `It is the function of the index ${JSON.stringify(name)}.`;
@@ -110,22 +109,24 @@ export class TokenFinder implements EntryFunction<KeyedValue, Tokens> {
 }
 
 /** `instanceof` is slow for errors. */
-export function isTokenList(tokens: Tokens): tokens is TokenList {
-  return Array.isArray(tokens);
+export function isIndexKeyList(indexKeys: IndexKeys): indexKeys is IndexKeyList {
+  return Array.isArray(indexKeys);
 }
 
-export function findTokens(
+export function findIndexKeys(
   runner: Runner,
   index: Index,
   entries: readonly KeyedValue[],
-): Promise<Tokens[]> {
-  return askAll(runner, new TokenFinder(runner, index), entries);
+): Promise<IndexKeys[]> {
+  return askAll(runner, new IndexKeyFinder(runner, index), entries);
 }
 
-/** Throws the error of an entry that has no tokens. */
-export async function requireTokens(...args: Parameters<typeof findTokens>): Promise<TokenList[]> {
-  return (await findTokens(...args)).map((tokens) => {
-    if (isTokenList(tokens)) return tokens;
-    throw tokens;
+/** Throws the error of an entry that has no index keys. */
+export async function requireIndexKeys(
+  ...args: Parameters<typeof findIndexKeys>
+): Promise<IndexKeyList[]> {
+  return (await findIndexKeys(...args)).map((indexKeys) => {
+    if (isIndexKeyList(indexKeys)) return indexKeys;
+    throw indexKeys;
   });
 }

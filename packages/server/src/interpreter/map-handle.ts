@@ -1,5 +1,4 @@
 // A transaction's map, as an interpreted function sees it.
-
 import type { TransactionMap } from '../semantics/transaction-map.js';
 import { giveUp, spend } from './budget.js';
 import { checkData, Handle, isRecord, number, Sequence, text } from './values.js';
@@ -18,7 +17,7 @@ function asOptions(options: unknown): unknown {
   return isRecord(options) ? options : giveUp('operation');
 }
 
-export class MapView extends Handle {
+export class MapHandle extends Handle {
   readonly #map: TransactionMap;
 
   constructor(map: TransactionMap) {

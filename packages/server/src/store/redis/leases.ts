@@ -10,66 +10,66 @@ const QUIET_CLAIMS = 4;
 const ASK_AGAIN_MS = 100;
 const MAX_STRETCH = 64;
 
-/** A queue of `{ server, ticket, ms, ends }`. The first has the turn, and only it has `ends`. */
-export const TURNS_LUA = `
+/** A queue of `{ server, ticket, ms, ends }`. The first has the lease, and only it has `ends`. The stored names say `turn`. */
+export const LEASES_LUA = `
 local function now()
   local time = redis.call('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
-local function loadTurns()
+local function loadLeases()
   local stored = redis.call('GET', TURNS)
   if not stored then return {} end
-  local turns = cmsgpack.unpack(stored)
-  if turns[1].ends <= now() then table.remove(turns, 1) end
-  return turns
+  local leases = cmsgpack.unpack(stored)
+  if leases[1].ends <= now() then table.remove(leases, 1) end
+  return leases
 end
 
-local function leaveTurns(turns, server)
-  for index = #turns, 1, -1 do
-    if turns[index].server == server then table.remove(turns, index) end
+local function leaveLeases(leases, server)
+  for index = #leases, 1, -1 do
+    if leases[index].server == server then table.remove(leases, index) end
   end
 end
 
-local function saveTurns(turns, channel)
-  if #turns == 0 then return redis.call('DEL', TURNS) end
-  if not turns[1].ends then
-    turns[1].ends = now() + turns[1].ms
-    redis.pcall('SPUBLISH', channel, 'turn ' .. turns[1].ticket)
+local function saveLeases(leases, channel)
+  if #leases == 0 then return redis.call('DEL', TURNS) end
+  if not leases[1].ends then
+    leases[1].ends = now() + leases[1].ms
+    redis.pcall('SPUBLISH', channel, 'turn ' .. leases[1].ticket)
   end
   local life = 10000
-  for _, turn in ipairs(turns) do life = life + turn.ms end
-  redis.call('SET', TURNS, cmsgpack.pack(turns), 'PX', life)
+  for _, lease in ipairs(leases) do life = life + lease.ms end
+  redis.call('SET', TURNS, cmsgpack.pack(leases), 'PX', life)
 end
 `;
 
-/** Answers 0 when the ticket has the turn, or else the time that the current turn has left. */
+/** Answers 0 when the ticket has the lease, or else the time that the current lease has left. */
 const CLAIM = new Script(
   'maintain',
-  `${TURNS_LUA}
+  `${LEASES_LUA}
 local channel, server, ticket, ms = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
-local turns, mine = loadTurns(), nil
-for _, turn in ipairs(turns) do
-  if turn.ticket == ticket then mine = turn end
+local leases, mine = loadLeases(), nil
+for _, lease in ipairs(leases) do
+  if lease.ticket == ticket then mine = lease end
 end
 if not mine then
-  leaveTurns(turns, server)
+  leaveLeases(leases, server)
   mine = { server = server, ticket = ticket }
-  turns[#turns + 1] = mine
+  leases[#leases + 1] = mine
 end
 mine.ms = ms
-if turns[1] == mine then mine.ends = now() + ms end
-saveTurns(turns, channel)
-return turns[1] == mine and 0 or math.max(1, turns[1].ends - now())
+if leases[1] == mine then mine.ends = now() + ms end
+saveLeases(leases, channel)
+return leases[1] == mine and 0 or math.max(1, leases[1].ends - now())
 `,
 );
 
 const RELEASE = new Script(
   'maintain',
-  `${TURNS_LUA}
-local turns = loadTurns()
-if turns[1] and turns[1].ticket == ARGV[2] then table.remove(turns, 1) end
-saveTurns(turns, ARGV[1])
+  `${LEASES_LUA}
+local leases = loadLeases()
+if leases[1] and leases[1].ticket == ARGV[2] then table.remove(leases, 1) end
+saveLeases(leases, ARGV[1])
 `,
 );
 
@@ -77,16 +77,16 @@ interface Contention {
   keyspace: Keyspace;
   readonly stopListening: () => void;
   quietClaimsLeft: number;
-  /** Doubles each time that a turn ran out before its commit, so that slow rounds get through. */
+  /** Doubles each time that a lease ran out before its commit, so that slow rounds get through. */
   stretch: number;
   ticket: string | undefined;
 }
 
 /**
  * A claim costs nothing until this server loses a commit to another. From then on it queues in
- * Redis; its turns make the others lose, so they queue too, until the map is calm again.
+ * Redis; its leases make the others lose, so they queue too, until the map is calm again.
  */
-export class Turns {
+export class Leases {
   readonly #router: Router;
   readonly #notices: Notices;
   readonly #server: string;
@@ -108,7 +108,7 @@ export class Turns {
     const args = [channelOf(keyspace), this.#server, ticket, Math.ceil(ms * contention.stretch)];
     let granted = false;
     let wake = (): void => {};
-    const stopWaiting = this.#notices.onTurn(ticket, () => {
+    const stopWaiting = this.#notices.onLease(ticket, () => {
       granted = true;
       wake();
     });
@@ -134,12 +134,12 @@ export class Turns {
     const contention = this.#contentions.get(map);
     if (contention?.ticket === undefined) return;
     const args = [channelOf(contention.keyspace), contention.ticket];
-    // If this fails, the turn runs out by itself.
+    // If this fails, the lease runs out by itself.
     RELEASE.run(this.#router, contention.keyspace, { args }).catch(() => {});
     this.#end(map, contention);
   }
 
-  /** The commit script has ended the turn, and found no conflict on this map. */
+  /** The commit script has ended the lease, and found no conflict on this map. */
   ended(map: string): void {
     const contention = this.#contentions.get(map);
     if (!contention) return;

@@ -1,5 +1,5 @@
 // An indexed value as a text that sorts by `<` as the values do. Its code units are bytes from 1 to
-// 254, and no whole token starts another. Stores keep these: docs/storage.md has the layout.
+// 254, and no whole index key starts another. Stores keep these: docs/storage.md has the layout.
 import { sha256 } from '@noble/hashes/sha2';
 import { bytesToHex } from '@noble/hashes/utils';
 
@@ -20,7 +20,7 @@ export const Kind = {
   Other: '\x0c',
 } as const;
 
-/** What a token ends with. Of two marks, the greater wins. */
+/** What an index key ends with. Of two marks, the greater wins. */
 export const Mark = {
   Plain: 'a',
   /** It is or holds `null`, and so is never a duplicate. */
@@ -36,7 +36,7 @@ export const END = '\x01';
 export const PAST = '\xff';
 export const IRREGULAR = Kind.Irregular + Mark.Hidden;
 /** A longer value is cut here, and told from others by a hash. */
-export const MAX_TOKEN_LENGTH = 2048;
+export const MAX_INDEX_KEY_LENGTH = 2048;
 
 const MAX_DEPTH = 8;
 const HASH_BYTES = 16;
@@ -49,8 +49,8 @@ export interface Encoded {
 }
 
 /** What an index's function makes of one entry. */
-export interface EntryTokens {
-  readonly tokens: string[];
+export interface EntryIndexKeys {
+  readonly indexKeys: string[];
   /** Why the entry is left out, or a part of it, unless the function asked for that with `undefined`. */
   readonly fault: 'threw' | 'is impure' | 'gave no indexed value' | null;
 }
@@ -131,11 +131,11 @@ export function encodeIndexed(value: unknown, depth = 0): Encoded {
 }
 
 export function seal({ text, mark }: Encoded): string {
-  if (text.length <= MAX_TOKEN_LENGTH) return text + mark;
+  if (text.length <= MAX_INDEX_KEY_LENGTH) return text + mark;
   const bytes = new Uint8Array(text.length);
   for (let at = 0; at < text.length; at++) bytes[at] = text.charCodeAt(at);
   const hash = bytesToHex(sha256(bytes).subarray(0, HASH_BYTES));
-  return text.slice(0, MAX_TOKEN_LENGTH) + hash + mark;
+  return text.slice(0, MAX_INDEX_KEY_LENGTH) + hash + mark;
 }
 
 function holdsUnordered(value: unknown, depth: number): boolean {
@@ -144,23 +144,23 @@ function holdsUnordered(value: unknown, depth: number): boolean {
     : encodeIndexed(value, depth) === OTHER;
 }
 
-/** The tokens of an entry for which an index's function gave `result`, each once. */
-export function tokensOf(result: unknown, multi: boolean): EntryTokens {
+/** The index keys of an entry for which an index's function gave `result`, each once. */
+export function indexKeysOf(result: unknown, multi: boolean): EntryIndexKeys {
   const hasItems = multi && Array.isArray(result);
-  const tokens = hasItems
+  const indexKeys = hasItems
     ? [...new Set(Array.from(result, (item) => seal(encodeIndexed(item))))]
     : [seal(encodeIndexed(result))];
   // A cut value has lost its order, and `includes` on what is no array is another test.
-  const isCut = tokens.some(({ length }) => length > MAX_TOKEN_LENGTH + 1);
-  if (isCut || (multi && !hasItems && result !== undefined)) tokens.push(IRREGULAR);
-  const isUnordered = tokens.some(isHidden) && holdsUnordered(result, hasItems ? -1 : 0);
-  return { tokens, fault: isUnordered ? 'gave no indexed value' : null };
+  const isCut = indexKeys.some(({ length }) => length > MAX_INDEX_KEY_LENGTH + 1);
+  if (isCut || (multi && !hasItems && result !== undefined)) indexKeys.push(IRREGULAR);
+  const isUnordered = indexKeys.some(isHidden) && holdsUnordered(result, hasItems ? -1 : 0);
+  return { indexKeys, fault: isUnordered ? 'gave no indexed value' : null };
 }
 
-export function isHidden(token: string): boolean {
-  return token.endsWith(Mark.Hidden);
+export function isHidden(indexKey: string): boolean {
+  return indexKey.endsWith(Mark.Hidden);
 }
 
-export function canBeDuplicate(token: string): boolean {
-  return token.endsWith(Mark.Plain);
+export function canBeDuplicate(indexKey: string): boolean {
+  return indexKey.endsWith(Mark.Plain);
 }
