@@ -99,6 +99,8 @@ export async function massExpiry(): Promise<void> {
     await sojourn.crash();
     await pause(8000);
     await sojourn.recover();
+    // The first query starts a sandbox process, whatever it reads.
+    await sojourn.db.map('other').query().toArray();
     const map = sojourn.db.map(name);
     const ms = await milliseconds(
       () => map.query({ gte: lasting, lt: `${lasting}\0` }).toArray(),

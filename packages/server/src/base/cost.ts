@@ -7,14 +7,14 @@ const ITEM_COST = 2048;
 const STEP_COST = 16;
 /** A loop offers to pause after this much. */
 const PAUSE_COST = 256 * 1024;
-/** What an item takes in memory beside its bytes. */
-const ITEM_BYTES = 256;
+/** What a write and an index row take in memory on their way to the store, beside their bytes. */
+const WRITE_BYTES = 256;
+const ROW_BYTES = 1024;
 
 /** What one round may do without a pause, and what fills a batch. */
 export const ROUND_COST = 8 * 1024 * 1024;
 
 export class CostMeter {
-  #items = 0;
   #bytes = 0;
   #cost = 0;
   #pausesAt = PAUSE_COST;
@@ -25,13 +25,17 @@ export class CostMeter {
 
   /** The items as the limit `transactionBytes` counts them. */
   get bytes(): number {
-    return this.#bytes + ITEM_BYTES * this.#items;
+    return this.#bytes;
   }
 
   /** Counts one item. Returns whether it is time to offer a pause. */
   add(bytes = 0): boolean {
-    this.#items++;
-    this.#bytes += bytes;
+    this.#bytes += WRITE_BYTES + bytes;
+    return this.#spend(ITEM_COST + bytes);
+  }
+
+  addIndexRow(bytes: number): boolean {
+    this.#bytes += ROW_BYTES + bytes;
     return this.#spend(ITEM_COST + bytes);
   }
 

@@ -30,31 +30,50 @@ export class Pacer {
 
 /** One slice of each turn of the event loop, for any number of short jobs together, in their order. */
 export class SharedSlice {
+  /** Rises with each turn in which the slice was used. */
+  turn = 0;
+  readonly #sliceMs: number;
   #spentMs = 0;
   /** Empty unless the slice is spent. */
   readonly #waiting: (() => void)[] = [];
+
+  constructor(sliceMs = SLICE_MS) {
+    this.#sliceMs = sliceMs;
+  }
+
+  get isSpent(): boolean {
+    return this.#spentMs > this.#sliceMs;
+  }
 
   /** Only the time until `job` returns counts. */
   run<Result>(job: () => Result | PromiseLike<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
       const start = (): void => {
-        const startedAt = performance.now();
         try {
-          resolve(job());
+          resolve(this.runNow(job));
         } catch (error) {
           reject(error);
         }
-        if (this.#spentMs === 0) setImmediate(() => this.#renew());
-        this.#spentMs += performance.now() - startedAt || Number.MIN_VALUE;
       };
-      if (this.#spentMs > SLICE_MS) this.#waiting.push(start);
+      if (this.isSpent) this.#waiting.push(start);
       else start();
     });
   }
 
+  runNow<Result>(job: () => Result): Result {
+    const startedAt = performance.now();
+    try {
+      return job();
+    } finally {
+      if (this.#spentMs === 0) setImmediate(() => this.#renew());
+      this.#spentMs += performance.now() - startedAt || Number.MIN_VALUE;
+    }
+  }
+
   #renew(): void {
+    this.turn++;
     this.#spentMs = 0;
-    while (this.#waiting.length > 0 && this.#spentMs <= SLICE_MS) this.#waiting.shift()?.();
+    while (this.#waiting.length > 0 && !this.isSpent) this.#waiting.shift()?.();
   }
 }
 

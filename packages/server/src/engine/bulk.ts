@@ -48,7 +48,7 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
     const pacer = new Pacer();
     let count = FIRST_CHUNK;
     // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
-    let partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
+    const partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
     try {
       for await (const rows of snapshot.scan({ gte: delivery.progress as string | undefined })) {
         const deletions = entriesOf(rows).map(({ key, ...before }) => ({
@@ -58,10 +58,7 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
           after: undefined,
         }));
         for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
-          if (round.batch.meter.bytes > partBytes) {
-            await commitPart(first.key);
-            partBytes = transactionBytes / 4;
-          }
+          if (round.batch.meter.bytes > partBytes) await commitPart(first.key);
           const planned = await planAlone(round, undefined, deletions.splice(0, count));
           const refusal = await stageAlone(round, planned);
           if (refusal !== undefined) throw refusal;

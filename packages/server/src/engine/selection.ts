@@ -11,6 +11,8 @@ const LOAD_DECAY = 0.99;
 const MIN_SPLIT = 16;
 /** Planning a query takes about 0.1 ms, in the turn of the event loop in which the query gets its snapshot. */
 const MAX_ROUND_SNAPSHOTS = 64;
+/** Starting a live query takes as long as this many queries. */
+const LIVE_QUERY_SNAPSHOTS = 4;
 
 /** No call of one list depends on a call of the other. */
 export interface Selection {
@@ -199,7 +201,7 @@ export class Selector {
         // Short queries end within this turn, so they too are answered a share at a time.
         if (call.request.kind === 'snapshot') {
           room--;
-          snapshots--;
+          snapshots -= call.request.followedRange ? LIVE_QUERY_SNAPSHOTS : 1;
         }
       }
       obstacles ??= new Map();

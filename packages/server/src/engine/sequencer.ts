@@ -16,7 +16,7 @@ import { MapLocks } from './locks.js';
 import { inPrivateRound, Round } from './round.js';
 import { Selector } from './selection.js';
 
-const MAX_ROUND_KEYS = 512;
+const MAX_ROUND_KEYS = 256;
 const FIRST_BACKOFF_MS = 20;
 const MAX_BACKOFF_MS = 500;
 const MAX_TIMER_MS = 2 ** 31 - 1;

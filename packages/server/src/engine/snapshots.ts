@@ -10,6 +10,8 @@ import { inLockedRound, inPrivateRound } from './round.js';
 
 /** How much of a followed range is searched for due entries beside each page of the map's expiry. */
 const SEARCHED_ROWS = 1024;
+/** An expiry that is later than this has more to delete than a reader should wait for. */
+const BEHIND_MS = 100;
 
 export type Snapshots = ReadonlyMap<string, Snapshot>;
 
@@ -34,8 +36,8 @@ export function onlySnapshot(snapshots: Snapshots): Snapshot {
 }
 
 /**
- * One page of expiry deletes all that is due, unless very many entries expired together. A reader then
- * pays only for its own range, and the rest are deleted in the background.
+ * Entries that have just come due are deleted first. If very many expired together, a reader pays
+ * only for its own range, and the rest are deleted in the background.
  */
 export async function freshSnapshots(
   context: EngineContext,
@@ -43,42 +45,52 @@ export async function freshSnapshots(
   { now, followedRange, holdsLocks }: SnapshotOptions,
 ): Promise<Snapshots> {
   const { store, mapNamed } = context;
-  let unsearched = followedRange;
-  for (let hasExpired = false; ; hasExpired = true) {
-    const only = maps !== 'all' && maps.length === 1 ? maps[0] : undefined;
+  const only = maps !== 'all' && maps.length === 1 ? maps[0] : undefined;
+  for (let [tries, unsearched] = [0, followedRange]; ; tries++) {
     const snapshots =
       only === undefined
         ? await store.snapshots(maps)
         : new Map([[only, await store.snapshot(only)]]);
     const due = [...snapshots].filter(([, { head }]) => isDue(head.nextExpiry, now));
-    if (due.length === 0) return snapshots;
-    if (hasExpired && unsearched === undefined) {
+    const isBehind = tries > 0 || due.some(([, { head }]) => head.nextExpiry < now - BEHIND_MS);
+    if (due.length === 0 || (isBehind && unsearched === undefined)) {
       const unexpired: EntryFilter = async (entries) =>
         entries.map(({ expiresAt }) => !isDue(expiresAt, now));
       for (const [name, whole] of due) snapshots.set(name, new FilteredSnapshot(whole, unexpired));
       return snapshots;
     }
-    const searching =
-      hasExpired && unsearched ? firstEntries(onlySnapshot(snapshots), unsearched) : undefined;
-    const entries = await searching?.catch((error: unknown) => {
-      closeAll(snapshots);
-      throw error;
-    });
-    if (entries?.length === 0) return snapshots;
+    let keys: string[] = [];
+    if (isBehind && unsearched !== undefined) {
+      const entries = await firstEntries(onlySnapshot(snapshots), unsearched);
+      keys = entries.flatMap(({ key, expiresAt }) => (isDue(expiresAt, now) ? key : []));
+      if (keys.length === 0 && entries.length < SEARCHED_ROWS) return snapshots;
+      unsearched = rangeAfter(unsearched, required(entries.at(-1), 'an entry was found').key);
+    }
     closeAll(snapshots);
-    const last = entries?.at(-1);
-    if (unsearched && last) unsearched = rangeAfter(unsearched, last.key);
-    const keys = entries?.flatMap(({ key, expiresAt }) => (isDue(expiresAt, now) ? key : [])) ?? [];
     for (const [name] of due) {
-      const { alone } = mapNamed(name);
-      const source = { maps: alone, keysIn: () => keys };
+      const source = { maps: mapNamed(name).alone, keysIn: () => keys };
       const inRound = holdsLocks ? inPrivateRound : inLockedRound;
-      await inRound(context, alone, (round) => round.open([], Number.POSITIVE_INFINITY, [source]));
+      await inRound(context, source.maps, (round) =>
+        round.open([], Number.POSITIVE_INFINITY, [source]),
+      );
     }
   }
 }
 
-async function firstEntries(snapshot: Snapshot, range: Range): Promise<KeyedEntry[]> {
-  for await (const rows of snapshot.scan(range, SEARCHED_ROWS)) return entriesOf(rows);
-  return [];
+/** Fewer than `SEARCHED_ROWS` only if the range has no more. It keeps no values, and closes the snapshot if it fails. */
+async function firstEntries(
+  snapshot: Snapshot,
+  range: Range,
+): Promise<Omit<KeyedEntry, 'value'>[]> {
+  const entries: Omit<KeyedEntry, 'value'>[] = [];
+  try {
+    for await (const rows of snapshot.scan(range)) {
+      for (const { key, expiresAt } of entriesOf(rows)) entries.push({ key, expiresAt });
+      if (entries.length >= SEARCHED_ROWS) break;
+    }
+    return entries;
+  } catch (error) {
+    snapshot.close();
+    throw error;
+  }
 }

@@ -13,7 +13,7 @@ import {
 import type { WebSocket } from 'ws';
 import { expected } from '../base/errors.js';
 import { frameBytes, type Limits } from '../base/limits.js';
-import { Pacer } from '../base/pacing.js';
+import type { SharedSlice } from '../base/pacing.js';
 import type { LiveServices } from '../live/live.js';
 import { digestOf } from '../rules/claims.js';
 import type { Access, Identity } from './access.js';
@@ -34,12 +34,16 @@ const REST_FACTOR = 2;
 const MAX_HELD_BYTES = 64 * 1024 * 1024;
 /** How often a client is told that its long frame is still arriving. */
 const PROGRESS_MS = 100;
+const STEP_MESSAGES = 32;
+const SMALL_FRAME_BYTES = 16 * 1024;
 const CLOSE_GOING_AWAY = 1001;
 const CLOSE_REFUSED = 1008;
 
 export interface Host {
   readonly services: LiveServices;
   readonly access: Access;
+  /** For taking in the requests of all connections, and for dropping them. */
+  readonly intake: SharedSlice;
   authenticate(token: string | null, address: string): Identity | Promise<Identity>;
   /** Throws if the client may not come in. */
   admit(connection: Connection, greeting: Greeting, identity: Identity): Account;
@@ -78,6 +82,7 @@ export class Connection implements Transport {
   #progressAt: number | undefined;
   /** About how much of the frames that were read is held by calls in flight. */
   #heldBytes = 0;
+  #lastTurn = -1;
   #draining = false;
   #ending = false;
 
@@ -195,36 +200,46 @@ export class Connection implements Transport {
     else void this.#takeIn(frame);
   }
 
-  /** Ends before it returns, unless code must be validated first or the frame is long. */
+  /** Ends before it returns, unless code must be validated first, or all sockets together have used up their slice. */
   async #takeIn(first: Buffer): Promise<void> {
-    const pacer = new Pacer();
+    const { intake } = this.#host;
     try {
-      for (
-        let frame: Buffer | undefined = first;
-        frame !== undefined;
-        frame = this.#backlog?.shift()
-      ) {
-        const messages = this.#decode(frame);
-        for (let index = 0; index < messages.length; index++) {
-          const message = messages[index];
-          if (this.session === undefined) checkVersion(message);
-          checkClientMessage(message);
-          const [tag] = message;
-          const mayPause = tag === Up.Define || tag === Up.SetMany || index % 256 === 255;
-          const wait =
-            this.#dispatch(message) ?? (mayPause && pacer.isDue ? pacer.pause() : undefined);
+      for (let frame: Buffer | undefined = first; frame; frame = this.#backlog?.shift()) {
+        const steps = this.#stepsOf(frame);
+        let isDone = false;
+        const step = (): Promise<void> | undefined => {
+          const { done = false, value } = steps.next();
+          isDone = done;
+          return value;
+        };
+        while (!isDone) {
+          // One small step in each turn need not queue, so a burst does not hold up a quiet client.
+          const isFree = frame.length <= SMALL_FRAME_BYTES && this.#lastTurn !== intake.turn;
+          if (intake.isSpent) this.#lastTurn = intake.turn;
+          const wait = intake.isSpent && !isFree ? intake.run(step) : intake.runNow(step);
           if (wait === undefined) continue;
           this.#backlog ??= [];
           this.#regulate();
           await wait;
         }
-        if (this.session?.callsInFlight) this.#heldBytes += frame.length;
       }
     } catch (error) {
       this.#refuse(error);
     }
     this.#backlog = undefined;
     this.#regulate();
+  }
+
+  /** Yields after a few messages, and yields what a message has to wait for. */
+  *#stepsOf(frame: Buffer): Generator<Promise<void> | undefined, undefined> {
+    for (const [index, message] of this.#decode(frame).entries()) {
+      if (this.session === undefined) checkVersion(message);
+      checkClientMessage(message);
+      const [[tag], wait] = [message, this.#dispatch(message)];
+      const isCostly = tag === Up.Define || tag === Up.SetMany;
+      if (wait !== undefined || isCostly || index % STEP_MESSAGES === STEP_MESSAGES - 1) yield wait;
+    }
+    if (this.session?.callsInFlight) this.#heldBytes += frame.length;
   }
 
   #decode(frame: Buffer): unknown[] {
@@ -292,7 +307,7 @@ export class Connection implements Transport {
     const greeting = { client, epoch };
     const account = this.#host.admit(this, greeting, identity);
     clearTimeout(this.#timer);
-    this.session = new Session(services, this, greeting, identity, account);
+    this.session = new Session(this.#host, this, greeting, identity, account);
     const limits = Object.entries(sharedLimits(services.limits));
     const welcome = [Down.Welcome, PROTOCOL_VERSION, services.store.id, limits] as const;
     if (signIn === undefined) this.outbox.send([...welcome]);

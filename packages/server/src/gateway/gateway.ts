@@ -7,6 +7,7 @@ import { WebSocketServer } from 'ws';
 import { tooMany } from '../base/errors.js';
 import { frameBytes } from '../base/limits.js';
 import type { Settings } from '../base/options.js';
+import { SharedSlice } from '../base/pacing.js';
 import type { LiveServices } from '../live/live.js';
 import type { Access, Identity } from './access.js';
 import { type Account, Accounts } from './accounts.js';
@@ -16,6 +17,8 @@ import { faultOf } from './refusal.js';
 import type { Greeting } from './session.js';
 
 const HEARTBEAT_MS = 30_000;
+/** About as many calls as a round takes. The rest of a burst waits as bytes, which cost the collector nothing. */
+const INTAKE_MS = 1;
 /** Sockets past the limit that are still let in, to be told why they cannot stay. */
 const SPARE_SOCKETS = 64;
 /** What a socket may send before it has shown a token. */
@@ -31,6 +34,7 @@ function refuseUpgrade(socket: Duplex, status: string, reason: string): void {
 /** Lets clients in, and keeps track of their connections. */
 export class Gateway implements Host {
   readonly services: LiveServices;
+  readonly intake = new SharedSlice(INTAKE_MS);
   draining = false;
   readonly access: Access;
   readonly #accounts = new Accounts();

@@ -11,6 +11,7 @@ import {
   Up,
 } from '@sojourn/serializer/protocol';
 import { ABANDONED, expected, tooMany } from '../base/errors.js';
+import type { SharedSlice } from '../base/pacing.js';
 import { type Answer, failed, succeeded, unknownOutcome } from '../engine/answer.js';
 import type { Caller } from '../engine/caller.js';
 import type { LiveServices } from '../live/live.js';
@@ -60,6 +61,7 @@ export class Session implements Caller {
   callsInFlight = 0;
   openEnded = 0;
   readonly #services: LiveServices;
+  readonly #intake: SharedSlice;
   readonly #transport: Transport;
   readonly #rights: Rights;
   readonly #account: Account;
@@ -70,7 +72,7 @@ export class Session implements Caller {
   #resent: { readonly id: number; readonly firstSentAt: number } | undefined;
 
   constructor(
-    services: LiveServices,
+    { services, intake }: { services: LiveServices; intake: SharedSlice },
     transport: Transport,
     greeting: Greeting,
     identity: Identity,
@@ -85,6 +87,7 @@ export class Session implements Caller {
     this.#account = account;
     account.used.connections++;
     this.#services = services;
+    this.#intake = intake;
     this.#transport = transport;
     this.#codes = new CodeTable(services);
     setMaxListeners(0, this.signal);
@@ -177,7 +180,11 @@ export class Session implements Caller {
     used.subscriptions -= this.openEnded;
     this.closed = true;
     this.#controller.abort(ABANDONED);
-    for (const request of this.#open.values()) this.#retire(request);
+    for (const request of this.#open.values()) {
+      // Ending thousands of live queries takes long, so only their sending stops at once.
+      request.isAbandoned = true;
+      void this.#intake.run(() => this.#retire(request));
+    }
     this.wake();
   }
 

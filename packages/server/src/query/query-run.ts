@@ -92,10 +92,23 @@ export class QueryRun implements Job<Unit>, Unit {
     const firstRows = Number.isFinite(needed) ? Math.max(1, needed) : undefined;
     const rows =
       'keys' in source ? source : (access.pages?.() ?? source.scan(query.range, firstRows));
-    this.#items = await runInPlace(this.#services, this.#job, rows);
-    this.isDone = this.#items !== undefined;
+    const items = await runInPlace(this.#services, this.#job, rows);
+    [this.#items, this.isDone] = [items ?? [], items !== undefined];
     if (this.isDone) this.#countRun('store');
     else this.escalation.leaveInterpreter('budget');
+  }
+
+  /** Before each step in the sandbox. The first call may wait while a resident copy is loaded. */
+  async begin(): Promise<void> {
+    const { query, sink, source, access, visitors } = this.#job;
+    if (this.#seed !== undefined) return;
+    this.#seed = newSeed();
+    this.#copiesRows = needsCopies(visitors);
+    // A resident copy has every entry, also those that a rule or an expiry hides.
+    if ('keys' in source || source instanceof FilteredSnapshot) return;
+    if (access.pages !== undefined || this.escalation.isolation !== undefined) return;
+    const scansAll = isWhole(query.range) && !mayStopEarly(query, Number.isFinite(wantedBy(sink)));
+    this.#resident = await this.#services.residents.use(query.map, source.head, scansAll);
   }
 
   pending(): Unit[] {
@@ -106,19 +119,15 @@ export class QueryRun implements Job<Unit>, Unit {
     const { limits } = this.#services;
     if (this.#spentMs >= limits.queryMs)
       throw limitError('time', limits, 'queryMs', this.#job.visitors);
-    if (this.#seed === undefined) await this.#begin();
     if (this.escalation.isolation !== undefined && this.home === undefined) this.#startOver(true);
     const execution = this.#execution;
     if (execution.needsPage && this.#resident === undefined)
-      execution.page = await this.#job.requester.quota.steps.hold(() => this.#nextPage());
+      execution.page = await this.#nextPage();
   }
 
   async attempt(_units: readonly Unit[], process: ProcessQueue): Promise<Attempt | undefined> {
     const copy = this.#execution.process === undefined ? this.#resident : undefined;
-    const step = (): Promise<TaskResult | undefined> =>
-      copy?.pin((resident) => this.#step(process, resident)) ?? this.#step(process, null);
-    const { steps } = this.#job.requester.quota;
-    const result = await (this.escalation.isolation === undefined ? steps.hold(step) : step());
+    const result = await (copy?.pin((id) => this.#step(process, id)) ?? this.#step(process, null));
     this.signal.throwIfAborted();
     if (result === undefined) return void this.#startOver(true);
     this.#spentMs += result.ms;
@@ -153,18 +162,6 @@ export class QueryRun implements Job<Unit>, Unit {
     const suggest = (): string | undefined =>
       isUnserved ? suggestIndex(query, limits, isLimited) : undefined;
     monitor.visitorsRan(this.#spentMs, query.map, visitors, suggest);
-  }
-
-  /** Before the first step in the sandbox. */
-  async #begin(): Promise<void> {
-    const { query, sink, source, access, visitors } = this.#job;
-    this.#seed = newSeed();
-    this.#copiesRows = needsCopies(visitors);
-    // A resident copy has every entry, also those that a rule or an expiry hides.
-    if ('keys' in source || source instanceof FilteredSnapshot) return;
-    if (access.pages !== undefined || this.escalation.isolation !== undefined) return;
-    const scansAll = isWhole(query.range) && !mayStopEarly(query, Number.isFinite(wantedBy(sink)));
-    this.#resident = await this.#services.residents.use(query.map, source.head, scansAll);
   }
 
   #step(process: ProcessQueue, resident: number | null): Promise<TaskResult> {

@@ -11,9 +11,11 @@ export async function* runQuery<Kind extends Sink['kind']>(
   job: QueryJob<Kind>,
 ): AsyncGenerator<SinkItems[Kind][]> {
   const run = new QueryRun(services, await planJob(services, job));
+  const step = (): Promise<void> => services.runner.run(run);
   try {
     while (!run.isDone) {
-      await services.runner.run(run);
+      if (run.escalation.tier === 'interpreter') await step();
+      else await run.begin().then(() => job.requester.quota.steps.hold(step));
       const items = run.takeItems() as SinkItems[Kind][];
       if (items.length > 0) yield items;
       if (run.error !== undefined) throw run.error;

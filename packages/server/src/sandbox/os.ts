@@ -1,7 +1,16 @@
 // What the sandbox needs from the operating system and Node does not give.
+
 import { type ChildProcess, execFile, spawn } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { promisify } from 'node:util';
+import { Semaphore } from '../base/semaphore.js';
+
+/** Elsewhere than on Linux each sample starts a process, so only one is taken at a time. */
+const sampling = new Semaphore(1);
+
+export function sampleIntervalMs(): number {
+  return process.platform === 'linux' ? 0 : 250;
+}
 
 /** In bytes; 0 if it cannot be told. The heap cap alone would not count typed arrays. */
 export async function residentSize(pid: number | undefined): Promise<number> {
@@ -11,7 +20,9 @@ export async function residentSize(pid: number | undefined): Promise<number> {
       return 1024 * Number(/VmRSS:\s*(\d+)/.exec(status)?.[1] ?? 0);
     }
     if (process.platform === 'win32') return 0;
-    const { stdout } = await promisify(execFile)('ps', ['-o', 'rss=', '-p', String(pid)]);
+    const { stdout } = await sampling.hold(() =>
+      promisify(execFile)('ps', ['-o', 'rss=', '-p', String(pid)]),
+    );
     return 1024 * Number(stdout);
   } catch {
     return 0;

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { GuestSettings } from '../model/jobs.js';
 import type { Launch, Launched, NodeCommand } from './launch.js';
-import { processorTime, residentSize } from './os.js';
+import { processorTime, residentSize, sampleIntervalMs } from './os.js';
 
 const MiB = 1024 * 1024;
 const WATCH_MS = 7;
@@ -103,6 +103,7 @@ class SandboxProcess implements GuestProcess {
   #received = 0;
   #complaint = '';
   #sizeAtStart = 0;
+  #samplesAt = 0;
   #sentAt = 0;
   #deadline = 0;
   /** The processor time at which an urgent exchange is killed, once it has been seen running. */
@@ -215,9 +216,11 @@ class SandboxProcess implements GuestProcess {
       if (now - this.#sentAt > 30 * WATCH_MS) this.#stopWatching();
     } else if (this.#received === 0 && (now > this.#deadline || this.#isStuck(now))) {
       this.#die('time');
-    } else if (this.#sizeAtStart > 0) {
+    } else if (this.#sizeAtStart > 0 && now >= this.#samplesAt) {
+      this.#samplesAt = Number.POSITIVE_INFINITY;
       const mark = this.#options.allowance() + 2 * SEMI_SPACE_MIB * MiB;
       if ((await this.growth()) > mark) this.#die('memory');
+      this.#samplesAt = performance.now() + sampleIntervalMs();
     }
   }
 

@@ -91,8 +91,8 @@ export function* findIndexMoves(
 /** Returns whether it is time to offer a pause. */
 export function countRows(meter: CostMeter, { key, lost, gained }: IndexMove): boolean {
   let isDue = false;
-  for (const { length } of lost) isDue = meter.add(length + key.length) || isDue;
-  for (const { length } of gained) isDue = meter.add(length + key.length) || isDue;
+  for (const { length } of lost) isDue = meter.addIndexRow(length + key.length) || isDue;
+  for (const { length } of gained) isDue = meter.addIndexRow(length + key.length) || isDue;
   return isDue;
 }
 

@@ -53,7 +53,7 @@ export class Inquiry {
 /** Undefined if the check would have to wait, or to pause. */
 export function checkAtOnce<Result>(check: Check<Result>): Result | undefined {
   const inquiry = new Inquiry();
-  for (const steps = check(inquiry); inquiry.meter.cost <= ROUND_COST; ) {
+  for (const steps = check(inquiry); inquiry.meter.cost <= ROUND_COST / 4; ) {
     const step = steps.next();
     if (step.done) return step.value;
     if (step.value === 'wait') break;

@@ -38,7 +38,7 @@ export class WriteBatch {
     part.indexRows ??= new RowChanges();
     part.indexRows.set(row, isPresent);
     part.changesHead = this.needsCommit = true;
-    this.meter.add(row.length);
+    this.meter.addIndexRow(row.length);
   }
 
   /** Only in a batch of its own, since the rounds after it must not begin before the catalog is durable. */
