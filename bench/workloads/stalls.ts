@@ -1,14 +1,14 @@
 // Work whose cost lies elsewhere than in the number of its entries, and what it does to other clients.
 import assert from 'node:assert';
-import { spawnSync } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { type AddressInfo, createConnection, createServer, type Socket } from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
-import { type Client, connect } from '@sojourn/client';
+import { fileURLToPath } from 'node:url';
 import { RedisProcess } from '../../examples/cluster/redis.js';
 import { interleave, milliseconds, settings } from '../measure.js';
 import { skipped } from '../peers/peer.js';
-import { Sojourn, visit } from '../peers/sojourn.js';
+import { Sojourn } from '../peers/sojourn.js';
 import { type Account, entriesUpTo, keyOf, randomBelow } from '../records.js';
 import { atLeast, atMost } from '../report.js';
 import { longestWait } from './storage.js';
@@ -119,39 +119,28 @@ export async function bursts(): Promise<void> {
   const sojourn = await Sojourn.start();
   await sojourn.load(10_000);
   const { name } = sojourn.accounts(10_000);
-  const burst = (connections: number, each: number, send: (db: Client, at: number) => unknown) => {
-    return async (): Promise<number> => {
-      const clients = await Promise.all(
-        Array.from({ length: connections }, () => connect(sojourn.url)),
+  for (const [count, kind] of [
+    ['10k new', 'subscriptions'],
+    ['10k new', 'watches'],
+    ['60k', 'calls'],
+  ] as const) {
+    await reportWait(`a burst of ${count} ${kind}`, async () => {
+      const script = fileURLToPath(new URL('../burst.ts', import.meta.url));
+      const sender = spawn(
+        'nice',
+        ['-n', '19', process.execPath, '--import', 'tsx', script, sojourn.url, name, kind],
+        {
+          stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
+        },
       );
-      const sendAll = (db: Client, nth: number) =>
-        Promise.all(Array.from({ length: each }, (_, at) => send(db, nth * each + at)));
-      const wait = await longestWait(sojourn.url, () => Promise.all(clients.map(sendAll)));
-      await Promise.all(clients.map((db) => db.close()));
-      return wait;
-    };
-  };
-  const byName = (db: Client, at: number) =>
-    db
-      .map<Account>(name)
-      .with({ at })
-      .query({ prefix: keyOf(at) })
-      .filter((account) => account.visits !== -at - 1);
-  await reportWait(
-    'a burst of 10k new subscriptions',
-    burst(10, 1000, (db, at) => byName(db, at).subscribe(() => {})),
-  );
-  await reportWait(
-    'a burst of 10k new watches',
-    burst(10, 1000, (db, at) =>
-      byName(db, at)
-        .toArray()
-        .watch(() => {}),
-    ),
-  );
-  await reportWait(
-    'a burst of 60k calls',
-    burst(60, 1000, (db) => visit(db.map(name), keyOf(randomBelow(10_000)), 1)),
-  );
+      await once(sender, 'message');
+      return longestWait(sojourn.url, async () => {
+        sender.send('start');
+        assert.deepEqual(await once(sender, 'exit'), [0, null]);
+        // The server may still be ending the live queries.
+        await pause(500);
+      });
+    });
+  }
   await sojourn.stop();
 }

@@ -1,12 +1,14 @@
 // Turns a branch of tests into a guard: what an entry must show for the branch to concern it. Guards
 // can be looked up, so a write need not run the filter of every live query.
+
 import { giveUp, giveUpOnNullish, isCertainTypeError, spend } from '../interpreter/budget.js';
+import { decodeToRead } from '../interpreter/stored-value.js';
 import type { Primitive } from '../interpreter/tree.js';
 import { isObject, primitive, text } from '../interpreter/values.js';
 import { type Comparison, comparisonsOf, membersOf } from './comparisons.js';
 import type { Branch, Test } from './conditions.js';
-import { TermEvaluator } from './term-evaluator.js';
-import { coreOf, exactTextOf, isOperation, someTerm, type Term, UNKNOWN } from './terms.js';
+import { evaluate, fieldsOf } from './term-evaluator.js';
+import { coreOf, exactTextOf, isOperation, someTerm, type Term } from './terms.js';
 
 /** What guards look at in an entry. Guards whose probes have the same `id` share one look. */
 export interface Probe {
@@ -84,22 +86,26 @@ function probeOf(
 ): Probe {
   const { kind, subject } = comparison;
   const terms = [...earlier.map(({ term }) => term), subject];
-  const evaluator = new TermEvaluator(terms);
-  const musts = earlier.map(({ must }) => must);
-  // The probe lives as long as its live query, and must not keep the comparison's values or terms.
-  const look = { ...comparison, subject: UNKNOWN, values: [] };
+  const fields = fieldsOf(terms);
   const find = (bytes: Uint8Array, key: string): readonly unknown[] => {
-    const evaluate = evaluator.on(bytes, key);
-    for (const [at, must] of musts.entries()) {
-      const value = evaluate(at);
+    const args = [decodeToRead(bytes, fields), key];
+    for (const { term, must } of earlier) {
+      const value = evaluate(term, args);
       if (must === 'scalar' && !isScalar(value)) giveUp('value');
       if (must === !value) return [];
     }
-    return foundIn(evaluate(musts.length), look);
+    return foundIn(evaluate(subject, args), comparison);
   };
+  const musts = earlier.map(({ must }) => must);
   const texts = terms.map((term) => exactTextOf(term) ?? giveUp('value'));
   return {
-    id: JSON.stringify([kind, 'optional' in look && look.optional, isOfRule, musts, texts]),
+    id: JSON.stringify([
+      kind,
+      'optional' in comparison && comparison.optional,
+      isOfRule,
+      musts,
+      texts,
+    ]),
     byPrefix: kind === 'startsWith',
     valuesIn(bytes, key) {
       try {

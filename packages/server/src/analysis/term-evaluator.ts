@@ -1,116 +1,87 @@
-// Evaluates terms on an entry, by turning them back into a tree for the interpreter.
+// Evaluates a term on an entry, with the interpreter's own operations. Only during a run.
+
 import { giveUp, spend } from '../interpreter/budget.js';
-import { FUNCTIONS } from '../interpreter/built-ins/globals.js';
-import { GOES_ON } from '../interpreter/evaluate/expressions.js';
-import { Frame } from '../interpreter/evaluate/frame.js';
-import { Lambda, linkFunction } from '../interpreter/evaluate/functions.js';
-import { findFieldUse, resolveFields } from '../interpreter/field-use.js';
-import { decodeToRead } from '../interpreter/stored-value.js';
+import { CONSTRUCTORS, FUNCTIONS } from '../interpreter/built-ins/globals.js';
+import { callMethod, methodsNamed } from '../interpreter/built-ins/methods.js';
+import { GOES_ON, SKIPPED, skips } from '../interpreter/evaluate/expressions.js';
+import { resolveFields } from '../interpreter/field-use.js';
+import { BINARY, UNARY } from '../interpreter/operators.js';
+import { getProperty, toKey } from '../interpreter/properties.js';
+import type { BinaryOperator, LogicalOperator, UnaryOperator } from '../interpreter/tree.js';
+import { callable, isObject, isRecord, toText } from '../interpreter/values.js';
 import {
-  type Expression,
-  type FunctionNode,
-  type Member,
-  nodesIn,
-  type UnaryOperator,
-  type Variable,
-} from '../interpreter/tree.js';
-import { primitive } from '../interpreter/values.js';
-import type { Operation, Term } from './terms.js';
+  isOperation,
+  type Operation,
+  subtermsOf,
+  TERM_STEPS,
+  type Term,
+  UNKNOWN,
+} from './terms.js';
 
-const ARGUMENT_NODES = [0, 1].map((id): Variable => ({ kind: 'variable', id, depth: 0, slot: id }));
-
-/** Gives up on a callback, a regular expression, and code that was not understood. */
-function expressionOf(term: Term): Expression {
-  spend(10);
-  switch (term.kind) {
-    case 'constant':
-      if (Array.isArray(term.value) && term.isLiteral && term.value.length === 0)
-        return { kind: 'array', items: [] };
-      return { kind: 'literal', value: primitive(term.value) };
-    case 'argument':
-      return ARGUMENT_NODES[term.index] ?? giveUp('operation');
-    case 'after':
-      return { kind: 'sequence', parts: [expressionOf(term.first), expressionOf(term.value)] };
-    case 'link': {
-      const [object, key] = [expressionOf(term.object), expressionOf(term.key)];
-      const callee: Member = { kind: 'member', object, key, optional: term.optional };
-      return term.args
-        ? { kind: 'call', callee, args: term.args.map(expressionOf), optional: false }
-        : callee;
-    }
-    case 'unknown':
-      return giveUp('operation');
-    default:
-      return operationOf(term, term.operands.map(expressionOf));
-  }
-}
-
-function operationOf({ kind, operator }: Operation, parts: Expression[]): Expression {
-  const [first, second, third] = parts as [Expression, Expression, Expression];
-  if (kind === 'prefix')
-    return { kind: 'unary', operator: operator as UnaryOperator, operand: first };
-  if (kind === 'infix') {
-    const node = {
-      kind: operator in GOES_ON ? 'logical' : 'binary',
-      operator,
-      left: first,
-      right: second,
-    };
-    return node as Expression;
-  }
-  if (operator === '?:')
-    return { kind: 'conditional', test: first, whenTrue: second, whenFalse: third };
-  if (operator === 'chain') return { kind: 'chain', operand: first };
-  if (operator === '[]') return { kind: 'array', items: parts };
-  if (operator === 'template') return { kind: 'template', parts };
-  if (operator.startsWith('new ')) return { kind: 'new', type: operator.slice(4), args: parts };
-  if (!FUNCTIONS.has(operator)) return giveUp('operation');
-  return {
-    kind: 'call',
-    callee: { kind: 'builtIn', path: operator },
-    args: parts,
-    optional: false,
+/** The fields of the value that the terms read. Undefined if they use it whole. It gives up on terms that `evaluate` lacks. */
+export function fieldsOf(terms: readonly Term[]): readonly string[] | undefined {
+  const names = new Set<unknown>();
+  const isValue = (term: Term): boolean => term.kind === 'argument' && term.index === 0;
+  const visit = (term: Term): void => {
+    const isBuiltIn =
+      term.kind !== 'call' ||
+      FUNCTIONS.has(term.operator) ||
+      CONSTRUCTORS.has(term.operator.slice(4));
+    const isCapturedObject = term.kind === 'constant' && isObject(term.value) && !term.isLiteral;
+    if (term.kind === 'unknown' || isOperation(term, '=>') || !isBuiltIn || isCapturedObject)
+      giveUp('operation');
+    if (term.kind === 'link' && !term.args && isValue(term.object) && term.key.kind === 'constant')
+      names.add(term.key.value);
+    else if (isValue(term)) names.add(undefined);
+    else subtermsOf(term).forEach(visit);
   };
+  terms.forEach(visit);
+  return resolveFields(
+    [...names].map((_, slot) => slot),
+    [...names],
+  );
 }
 
-function functionOf(body: Expression): FunctionNode {
-  const frame = { frameSize: 2, hoistedSlots: [], selfSlot: null };
-  return {
-    kind: 'function',
-    params: ARGUMENT_NODES,
-    rest: null,
-    ...frame,
-    body,
-    weight: nodesIn(body).length,
-  };
+/** `args` are the entry's value and its key. */
+export function evaluate(term: Term, args: readonly unknown[]): unknown {
+  const value = stepOf(term, args);
+  return value === SKIPPED ? undefined : value;
 }
 
-/** Some terms of one entry. Making one, and using it, must happen during a run. */
-export class TermEvaluator {
-  readonly #parts: readonly Expression[];
-  #linked:
-    | { readonly lambdas: Lambda[]; readonly fields: readonly string[] | undefined }
-    | undefined;
+/** A link that a `?.` has skipped passes that on to the next link. */
+function stepOf(term: Term, args: readonly unknown[]): unknown {
+  spend(TERM_STEPS);
+  if (term.kind === 'constant') return term.value;
+  if (term.kind === 'argument') return args[term.index];
+  if (term.kind === 'unknown') return giveUp('operation');
+  if (term.kind === 'after') return [term.first, term.value].map((part) => evaluate(part, args))[1];
+  if (term.kind !== 'link')
+    return operate(term, (at) => evaluate(term.operands[at] ?? UNKNOWN, args));
+  const object = stepOf(term.object, args);
+  if (skips(object, term.optional)) return SKIPPED;
+  const key = toKey(evaluate(term.key, args));
+  if (term.args === undefined) return getProperty(object, key);
+  if (typeof key === 'number' || isRecord(object)) return giveUp('operation');
+  return callMethod(
+    object,
+    methodsNamed(key),
+    term.args.map((each) => evaluate(each, args)),
+  );
+}
 
-  constructor(terms: readonly Term[]) {
-    // A part of a chain may skip the rest, and must then give `undefined`.
-    this.#parts = terms.map((term) => ({ kind: 'chain', operand: expressionOf(term) }));
-  }
-
-  /** Decodes the fields that the terms name. Gives a function that evaluates the term at an index. */
-  on(bytes: Uint8Array, key: string): (at: number) => unknown {
-    const { lambdas, fields } = this.#linked ?? this.#link();
-    const args = [decodeToRead(bytes, fields), key];
-    return (at) => lambdas[at]?.call(args);
-  }
-
-  /** Equal guards share the first one's evaluator, so most are never linked. */
-  #link(): { readonly lambdas: Lambda[]; readonly fields: readonly string[] | undefined } {
-    const root = functionOf({ kind: 'sequence', parts: this.#parts });
-    const fields = resolveFields(findFieldUse({ root, captureCount: 0, obstacle: undefined }), []);
-    const outer = new Frame([], undefined);
-    const lambdas = this.#parts.map((part) => new Lambda(linkFunction(functionOf(part)), outer));
-    this.#linked = { lambdas, fields };
-    return this.#linked;
-  }
+function operate(
+  { kind, operator, operands }: Operation,
+  operand: (at: number) => unknown,
+): unknown {
+  const first = operands.length > 0 ? operand(0) : undefined;
+  if (kind === 'prefix') return UNARY[operator as UnaryOperator](first);
+  if (operator in GOES_ON) return GOES_ON[operator as LogicalOperator](first) ? operand(1) : first;
+  if (kind === 'infix') return BINARY[operator as BinaryOperator](first, operand(1));
+  if (operator === '?:') return operand(first ? 1 : 2);
+  if (operator === 'chain') return first;
+  const values = operands.map((_, at) => (at === 0 ? first : operand(at)));
+  if (operator === '[]') return values;
+  if (operator === 'template') return values.map(toText).join('');
+  if (operator.startsWith('new ')) return CONSTRUCTORS.get(operator.slice(4))?.(values);
+  return callable(FUNCTIONS.get(operator)).call(values);
 }

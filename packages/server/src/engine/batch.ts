@@ -22,7 +22,7 @@ export class Batch extends WriteBatch {
 
   /** A write gets a commit even if it failed: its receipt keeps a retry from coming out another way. */
   hold(call: Call, answer: Answer): void {
-    call.stage();
+    call.moveTo('staged');
     this.calls.push(call);
     this.answers.push(answer);
     this.needsCommit ||= call.writes;

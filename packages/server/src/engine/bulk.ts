@@ -51,12 +51,9 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
     const partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
     try {
       for await (const rows of snapshot.scan({ gte: delivery.progress as string | undefined })) {
-        const deletions = entriesOf(rows).map(({ key, ...before }) => ({
-          map,
-          key,
-          before,
-          after: undefined,
-        }));
+        const deletions = entriesOf(rows).map(({ key, ...before }): MapWrite => {
+          return { map, key, before, after: undefined };
+        });
         for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
           if (round.batch.meter.bytes > partBytes) await commitPart(first.key);
           const planned = await planAlone(round, undefined, deletions.splice(0, count));

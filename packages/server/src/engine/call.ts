@@ -1,11 +1,3 @@
-// The life of a call.
-//
-//               ┌──────────────── requeue ◀───────────────┬───────────────┐
-//               ▼                                         │               │
-//   submit ─▶ queued ─┬─ start ──▶ running  ─┬─ stage ─▶ staged           │
-//               │     └─ detach ─▶ detached ─┴────────────┼───────────────┤
-//               │                                         ▼               │
-//               └──────────────── finish ──────────────▶ done ◀───────────┘
 import type { SojournError } from '@sojourn/serializer';
 import { BrokenInvariant } from '../base/invariant.js';
 import type { SandboxReason } from '../base/monitor.js';
@@ -142,39 +134,18 @@ export class Call implements ReadSource {
     if (++this.#holdUps === MAX_HOLD_UPS) this.runAlone();
   }
 
-  start(): void {
-    this.#moveTo('running');
-  }
-
-  detach(): void {
-    this.#moveTo('detached');
-  }
-
-  stage(): void {
-    this.#moveTo('staged');
-  }
-
-  requeue(): void {
-    this.#moveTo('queued');
-  }
-
   /** The call's commit did not succeed. After an unknown outcome, it may have been stored all the same. */
   undo(outcome: 'failed' | 'unknown'): void {
     this.delivery.mayHaveReceipt ||= this.writes;
     if (outcome === 'unknown' && this.writes) this.delivery.putInDoubt();
-    this.requeue();
+    this.moveTo('queued');
   }
 
   finish(answer: Answer): void {
-    this.#moveTo('done');
+    this.moveTo('done');
     if (this.delivery.earlyAnswer !== undefined) return;
     if (answer.logs !== null) this.caller.print(this.id, answer.logs);
     this.caller.answer(this.id, answer);
-  }
-
-  /** Ends a call whose result is not for the client, such as a snapshot. */
-  finishQuietly(): void {
-    this.#moveTo('done');
   }
 
   /** Ends the call with no commit. */
@@ -183,7 +154,7 @@ export class Call implements ReadSource {
       this.finish(this.delivery.failure(error));
       return;
     }
-    this.finishQuietly();
+    this.moveTo('done');
     this.request.deliver(error);
   }
 
@@ -197,10 +168,10 @@ export class Call implements ReadSource {
     else if (delivery.earlyAnswer === undefined) {
       delivery.earlyAnswer = delivery.failure(error);
       caller.answer(this.id, delivery.earlyAnswer);
-    } else if (this.id < caller.floor || caller.closed) this.finishQuietly();
+    } else if (this.id < caller.floor || caller.closed) this.moveTo('done');
   }
 
-  #moveTo(next: CallState): void {
+  moveTo(next: CallState): void {
     if (!NEXT_STATES[this.#state].includes(next)) {
       throw new BrokenInvariant(`A call cannot go from ${this.#state} to ${next}.`);
     }

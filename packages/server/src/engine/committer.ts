@@ -89,7 +89,7 @@ export class Committer {
       // What is being committed beneath it stands.
       map.rebase(map.head);
     }
-    for (const call of batch.calls) call.requeue();
+    for (const call of batch.calls) call.moveTo('queued');
     this.#events.undone(batch, undefined);
   }
 

@@ -30,7 +30,7 @@ export async function runDetached(context: EngineContext, call: Call): Promise<v
         now: Date.now(),
         followedRange,
       });
-      call.finishQuietly();
+      call.moveTo('done');
       return request.deliver(onlySnapshot(snapshots));
     }
     default:

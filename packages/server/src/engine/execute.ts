@@ -11,7 +11,7 @@ import { GiveUp, stepsSpent } from '../interpreter/budget.js';
 import { interpretCall } from '../interpreter/calls.js';
 import type { VisitorCall } from '../model/calls.js';
 import { Ambient, newSeed } from '../semantics/ambient.js';
-import { type Check, checkAtOnce, checkTogether } from '../transaction/inquiry.js';
+import { checkAtOnce, checkTogether } from '../transaction/inquiry.js';
 import { StagedReader } from '../transaction/staged-reader.js';
 import { type Answer, answerOnly, type Effect, effectOf } from './answer.js';
 import type { Call } from './call.js';
@@ -44,14 +44,8 @@ export async function execute(
   if (loaded === 0) selected[0]?.runAlone();
   const calls = selected.slice(0, loaded).filter(({ caller }) => !caller.closed);
 
-  const judged = calls.filter(
-    (call) => call.transaction.needsVerdicts && readsEntries(round, call),
-  );
-  const checks = judged.map(
-    ({ transaction }): Check<true> =>
-      (inquiry) =>
-        transaction.judgeKeys(round, inquiry),
-  );
+  const judged = calls.filter((call) => needsVerdicts(round, call));
+  const checks = judged.map(({ transaction }) => transaction.judgeKeys(round));
   if (checks.length > 0) await checkTogether(runner, checks, round.isExclusive);
 
   const writer = new RoundWriter(round);
@@ -60,8 +54,10 @@ export async function execute(
   return { usedSandbox: writer.needsSandbox };
 }
 
-function readsEntries(round: Round, call: Call): boolean {
-  return !isBlind(call.request) && round.replayOf(call) === undefined;
+function needsVerdicts(round: Round, call: Call): boolean {
+  return (
+    call.transaction.needsVerdicts && !isBlind(call.request) && round.replayOf(call) === undefined
+  );
 }
 
 /** One synchronous pass over a round's calls. Each method returns whether the later calls may go on. */
@@ -112,7 +108,7 @@ class Pass {
         call.noteHoldUp();
         return this.#holdUp(call);
       }
-      if (!checkAtOnce((inquiry) => transaction.judgeKeys(round, inquiry))) {
+      if (!checkAtOnce(transaction.judgeKeys(round))) {
         // If asking beforehand did not do either, the rule is slow, or others keep changing the entry.
         if (transaction.needsVerdicts) call.runAlone();
         transaction.needsVerdicts = true;
@@ -147,9 +143,7 @@ class Pass {
     // The next round is quicker, unless the sandbox is on its way anyway and can take this call along.
     const canGoAlong = waitsFor === 'entry' && this.#writer.needsSandbox && !transaction.isFiltered;
     if (waitsFor !== undefined && !canGoAlong) return false;
-    call.leaveInterpreter(
-      waitsFor === undefined && outcome instanceof GiveUp ? outcome.reason : 'order',
-    );
+    call.leaveInterpreter(outcome instanceof GiveUp && !waitsFor ? outcome.reason : 'order');
     // Selection decides when an account with slow calls may use the shared process.
     return call.caller.quota.slowRuns.calls === 0 && this.#sendToSandbox(call, request);
   }

@@ -64,13 +64,7 @@ export function recordOf(
         'Declare plain data, such as a number, a string or a Date.',
     );
   }
-  const definition = encodeDefinition({
-    name,
-    unique,
-    multi,
-    codes: visitor.codes,
-    captures: visitor.captures,
-  });
+  const definition = encodeDefinition({ name, unique, multi, ...visitor });
   if (definition.length > limits.indexBytes)
     throw tooLarge("An index's function with its captures", 'indexBytes', limits);
   return newRecord(definition, code.libraries, isRestored);
@@ -107,13 +101,10 @@ export async function createIndex(
     if (refusal !== undefined) throw refusal;
     if (existing !== undefined) return;
     const id = freeId(catalog, context.limits);
-    stageRecord(round, map, id, {
-      ...wanted.record,
-      id,
-      state: map.size === 0 ? 'ready' : 'building',
-    });
+    const state = map.size === 0 ? 'ready' : 'building';
+    stageRecord(round, map, id, { ...wanted.record, id, state });
   });
-  call.finishQuietly();
+  call.moveTo('done');
   request.deliver(undefined);
 }
 

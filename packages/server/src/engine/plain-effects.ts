@@ -76,10 +76,8 @@ export function conditionalEffect(
   now: number,
 ): Effect {
   const write = (answer: Answer, value: Uint8Array, expiresAt: number): Effect => {
-    return {
-      answer: () => answer,
-      changes: [{ map, key: request.key, after: { value, expiresAt } }],
-    };
+    const changes = [{ map, key: request.key, after: { value, expiresAt } }];
+    return { answer: () => answer, changes };
   };
   switch (request.kind) {
     case 'setIfAbsent':

@@ -190,13 +190,13 @@ export class Selector {
         (reserved.size > 0 && call.maps.some((map) => reserved.has(map))) ||
         (obstacles !== undefined && call.maps.some((map) => obstacles?.get(map)?.block(call)));
       if (!isHeld && route === 'shared round') {
-        call.start();
+        call.moveTo('running');
         selection.calls.push(call);
         room -= Math.max(1, call.keys?.length ?? 1);
         continue;
       }
       if (!isHeld && !followsUndurable(call, calls, index)) {
-        call.detach();
+        call.moveTo('detached');
         selection.detached.push(call);
         // Short queries end within this turn, so they too are answered a share at a time.
         if (call.request.kind === 'snapshot') {

@@ -183,7 +183,7 @@ export class Sequencer {
           context.committer.discardShared();
         this.#failed(maps, calls, error);
       }
-      for (const call of calls) if (call.state === 'running') call.requeue();
+      for (const call of calls) if (call.state === 'running') call.moveTo('queued');
       for (const map of maps)
         if (map.isSettled && !map.backoff?.timer) this.expectExpiry(map, map.nextExpiry);
       // A sync holds this thread, so whatever can work meanwhile gets its work first: the sandbox
@@ -214,7 +214,7 @@ export class Sequencer {
     } catch (error) {
       this.#failed(call.maps, [call], error);
     }
-    if (call.state === 'detached') call.requeue();
+    if (call.state === 'detached') call.moveTo('queued');
     // The visitors of the call's account may have been paused until it ended.
     if (call.escalation.isolation !== undefined) this.#selector.resume();
     this.#revisit(call.maps);
@@ -224,7 +224,7 @@ export class Sequencer {
     if (thrown === STALE || thrown === ABANDONED) return;
     const error = expected(thrown, this.context.monitor);
     const unfinished = calls.filter(({ state }) => state !== 'staged' && state !== 'done');
-    for (const call of unfinished) if (call.state !== 'queued') call.requeue();
+    for (const call of unfinished) if (call.state !== 'queued') call.moveTo('queued');
     if (isTransient(error)) this.#backOff(maps, error);
     else if (calls.length > 1) for (const call of unfinished) call.runAlone();
     else {

@@ -77,11 +77,7 @@ export class SharedCallsJob implements Job<Call> {
     const sandboxCalls = calls.map((call) => {
       const { request, changes } = required(this.#calls.get(call), 'a pending call was added');
       const seen = changes.filter(({ map, key }) => entries.get(map)?.has(key));
-      const puts = seen.map(({ map, key, after }) => ({
-        map: map.name,
-        key,
-        entry: after ?? null,
-      }));
+      const puts = seen.map(({ map, key, after }) => ({ map: map.name, key, after }));
       return sandboxCallOf(request, puts);
     });
     const result = await process.run({

@@ -33,16 +33,12 @@ export function kindError(
   return undefined;
 }
 
-export async function readKindError(
+export async function checkKinds(
   snapshot: Snapshot,
   index: Index,
   parts: readonly BoundedPart[],
-): Promise<SojournError | undefined> {
-  if (parts.length === 0) return undefined;
-  return kindError(index, parts, await snapshot.readIndex(kindReads(index, parts)));
-}
-
-export async function checkKinds(...args: Parameters<typeof readKindError>): Promise<void> {
-  const error = await readKindError(...args);
+): Promise<void> {
+  if (parts.length === 0) return;
+  const error = kindError(index, parts, await snapshot.readIndex(kindReads(index, parts)));
   if (error) throw error;
 }

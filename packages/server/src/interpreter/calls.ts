@@ -7,7 +7,7 @@ import { current } from '../semantics/ambient.js';
 import type { BoundVisitor, CallRuntime, MapSource, OpenValue } from '../semantics/call-runtime.js';
 import { runCall } from '../semantics/calls.js';
 import { describeThrown } from '../semantics/format.js';
-import { entryTest } from '../semantics/query/chain.js';
+import { entryTest } from '../semantics/stages/chain.js';
 import type { TransactionMap } from '../semantics/transaction-map.js';
 import { giveUp, RUN_STEPS, resetBudget, spend, stepsSpent } from './budget.js';
 import type { CompiledCode, CompiledVisitor } from './compiled-code.js';

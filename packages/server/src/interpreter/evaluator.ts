@@ -2,7 +2,7 @@
 // starts the query over.
 import { Encoder } from '@sojourn/serializer/internal';
 import { current } from '../semantics/ambient.js';
-import type { Evaluator, Visit } from '../semantics/query/evaluator.js';
+import type { Evaluator, Visit } from '../semantics/stages/evaluator.js';
 import { giveUp, spend } from './budget.js';
 import type { CompiledVisitor } from './compiled-code.js';
 import { resolveFields, uniteFields } from './field-use.js';

@@ -1,7 +1,7 @@
 // The stages of a live query, on one entry.
 import type { Projected, Projection } from '../model/entry-jobs.js';
 import { covers } from '../model/index-range.js';
-import { type Project, projectorOf } from '../semantics/query/chain.js';
+import { type Project, projectorOf } from '../semantics/stages/chain.js';
 import type { CompiledVisitor } from './compiled-code.js';
 import { ValueEvaluator } from './evaluator.js';
 import { resolveFields, uniteFields } from './field-use.js';

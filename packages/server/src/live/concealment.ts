@@ -1,21 +1,13 @@
 // Applies read rules to a page of changes, before any stage of a live query meets it.
+
 import type { Pacer } from '../base/pacing.js';
 import type { KeyedValue, Write } from '../model/entry.js';
 import { Side } from '../model/entry-jobs.js';
 import type { Subject } from '../model/rule-arguments.js';
-import type { Visibility } from '../rules/visibility.js';
 import { askInPlace, askInSandbox, isOpen, type Question } from '../runner/entry-function.js';
 import type { Runner } from '../runner/runner.js';
-import type { Quota } from '../sandbox/quota.js';
+import type { Evaluation } from './evaluation.js';
 import type { ChangePage } from './log-reader.js';
-
-export interface RestrictedReader {
-  readonly visibility: Visibility | undefined;
-  readonly quota: Quota;
-  readonly changes: readonly number[];
-  /** Gets the `Side`s that it may see of each change, or undefined if its rule was too slow. */
-  restrict(sides: readonly number[] | undefined): void;
-}
 
 function subjectsOf(writes: readonly Write[]): KeyedValue[] {
   const subjects: KeyedValue[] = [];
@@ -42,22 +34,23 @@ function sidesOf(
 export async function conceal(
   runner: Runner,
   page: ChangePage,
-  readers: readonly RestrictedReader[],
+  evaluations: readonly Evaluation[],
   pacer: Pacer,
   mayWait: boolean,
 ): Promise<void> {
   const inSandbox: (() => Promise<void>)[] = [];
-  for (const reader of readers) {
-    const { quota } = reader;
-    const rule = reader.visibility?.rule;
-    const writes = reader.changes.map((change) => page.writes[change] as Write);
+  for (const evaluation of evaluations) {
+    const { quota } = evaluation;
+    const rule = evaluation.visibility?.rule;
+    const writes = evaluation.changes.map((change) => page.writes[change] as Write);
     const subjects = subjectsOf(writes);
     const verdicts = rule ? await askInPlace<Subject, boolean>(rule, subjects, quota, pacer) : [];
-    if (rule === undefined || !verdicts.some(isOpen)) reader.restrict(sidesOf(writes, verdicts));
+    if (rule === undefined || !verdicts.some(isOpen))
+      evaluation.restrict(sidesOf(writes, verdicts));
     else {
       inSandbox.push(async () => {
         await askInSandbox(runner, rule, verdicts, { quota, mayWait });
-        reader.restrict(sidesOf(writes, verdicts));
+        evaluation.restrict(sidesOf(writes, verdicts));
       });
     }
     if (pacer.isDue) await pacer.pause();

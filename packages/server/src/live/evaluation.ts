@@ -7,7 +7,6 @@ import { Escalation, type Isolation } from '../runner/escalation.js';
 import type { Unit } from '../runner/job.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { ChangeFilter } from './change-filter.js';
-import type { RestrictedReader } from './concealment.js';
 import type { ChangePage } from './log-reader.js';
 
 /** Past either, an evaluation stops short, so that it holds up the others no longer. */
@@ -15,7 +14,7 @@ const BUDGET_MS = 30;
 const BUDGET_BYTES = 2 * 1024 * 1024;
 
 /** One filter on some changes of a page. */
-export class Evaluation implements RestrictedReader, Unit {
+export class Evaluation implements Unit {
   readonly filter: ChangeFilter;
   readonly quota: Quota;
   readonly escalation: Escalation;
@@ -44,6 +43,7 @@ export class Evaluation implements RestrictedReader, Unit {
     return this.filter.query.visibility;
   }
 
+  /** Takes the `Side`s that the user may see of each change, or undefined if the rule was too slow. */
   restrict(sides: readonly number[] | undefined): void {
     if (sides === undefined) this.escalation.isolate('slow');
     else if (sides.includes(0)) this.changes = this.changes.filter((_, at) => sides[at] !== 0);

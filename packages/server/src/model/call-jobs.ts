@@ -17,7 +17,7 @@ export interface PackedEntries {
 export interface Put {
   readonly map: string;
   readonly key: string;
-  readonly entry: Entry | null;
+  readonly after: Entry | undefined;
 }
 
 export interface SandboxCall<V = VisitorRef> {

@@ -6,16 +6,6 @@ import type { IndexKeysJob, ProjectJob, VerdictsJob } from './entry-jobs.js';
 import type { DropJob, ResidentJob, StepJob } from './query-jobs.js';
 import type { CodeTraits, VisitorRef } from './visitor.js';
 
-export interface GuestSettings {
-  keyBytes: number;
-  valueBytes: number;
-  sourceBytes: number;
-  nesting: number;
-  transactionBytes: number;
-  consoleBytes: number;
-  cachedCode: number;
-}
-
 export interface Definition extends CodeTraits {
   readonly serial: number;
   readonly source: string;

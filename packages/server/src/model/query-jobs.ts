@@ -83,6 +83,8 @@ export interface RowPage {
   readonly values: readonly Uint8Array[];
 }
 
+export const END_OF_ROWS: RowPage = { keys: [], values: [] };
+
 export interface StepJob<V = VisitorRef> {
   readonly kind: 'step';
   readonly query: number;

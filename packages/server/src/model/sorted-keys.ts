@@ -46,6 +46,16 @@ export class SortedKeys {
     return (keys.length > 0 ? keys : within(chunks[index - 1])).reverse();
   }
 
+  /** All sorted keys of a range, in its direction. */
+  within(range: KeyRange): SortKey[] {
+    const keys: SortKey[] = [];
+    for (let left = range, more = this.first(left); more.length > 0; more = this.first(left)) {
+      keys.push(...more);
+      left = range.reverse ? { ...left, lt: keys.at(-1) } : { ...left, gte: `${keys.at(-1)}\0` };
+    }
+    return keys;
+  }
+
   #insert(key: SortKey): void {
     const lastKeys = this.#lastKeys;
     const last = lastKeys.length - 1;

@@ -86,13 +86,7 @@ export class RowChanges {
         : span.reverse
           ? { ...span, gte: rest.lt as SortKey }
           : { ...span, lt: rest.gte };
-    const added: SortKey[] = [];
-    for (let left = covered; ; ) {
-      const changed = this.#rows.first(left);
-      if (changed.length === 0) break;
-      for (const row of changed) if (this.present.get(row)) added.push(row);
-      left = spanAfter(left, changed.at(-1) as SortKey);
-    }
+    const added = this.#rows.within(covered).filter((row) => this.present.get(row));
     const rows = page.rows.filter((row) => !this.present.has(row));
     if (added.length === 0) return { rows, rest };
     const merged = rows.concat(added).sort();

@@ -89,10 +89,8 @@ export async function readPage(
   const access = await planAccess(services, query, source, demand);
   const isPresorted = access.order?.sortStage !== undefined;
   const [page] = await collectQuery<'page'>(services, {
+    ...job,
     query,
-    source,
-    live,
-    requester: job.requester,
     sink: isPresorted ? { ...sink, isPresorted } : sink,
     planned: { access, now },
   });

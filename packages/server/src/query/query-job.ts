@@ -1,6 +1,6 @@
 import type { CheckedVisitor } from '../code/registry.js';
 import type { RowPage, Sink } from '../model/query-jobs.js';
-import type { Snapshot } from '../store/store.js';
+import type { Head, Snapshot } from '../store/store.js';
 import type { AccessPath } from './plan/planner.js';
 import type { Query } from './query.js';
 import type { Requester } from './requester.js';
@@ -16,7 +16,12 @@ export interface QueryJob<Kind extends Sink['kind'] = Sink['kind']> {
   readonly planned?: { readonly access: AccessPath; readonly now: number | null };
 }
 
-export interface PlannedJob extends QueryJob {
+export interface PlannedJob extends Omit<QueryJob, 'source'> {
+  /** From the first row on, each time that it is called. `firstRows` is how many the query is likely to need. */
+  pages(firstRows?: number): AsyncIterable<RowPage>;
+  /** Set if the rows are all entries of a range at this head, so that a resident copy has them too. */
+  readonly head: Head | undefined;
+  readonly isStored?: true;
   readonly access: AccessPath;
   readonly visitors: readonly CheckedVisitor[];
   readonly now: number | null;

@@ -4,16 +4,19 @@ import { nextTurn } from '../base/pacing.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { limitError, type Stop, visitorError } from '../model/failures.js';
 import { isWhole } from '../model/key-range.js';
-import { type QueryPlan, type RowPage, type StepOutcome, wantedBy } from '../model/query-jobs.js';
-import { neededBy } from '../model/stages.js';
+import {
+  END_OF_ROWS,
+  type QueryPlan,
+  type RowPage,
+  type StepOutcome,
+  wantedBy,
+} from '../model/query-jobs.js';
 import { needsCopies } from '../model/visitor.js';
 import { Escalation } from '../runner/escalation.js';
 import { type Attempt, attemptOf, type Job, type Unit } from '../runner/job.js';
 import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
 import { newSeed } from '../semantics/ambient.js';
-import { FilteredSnapshot } from '../store/filtered-snapshot.js';
 import { readAhead } from '../store/pages.js';
-import type { Rows } from '../store/store.js';
 import { runInPlace } from './in-place.js';
 import { suggestIndex } from './plan/suggestion.js';
 import { mayStopEarly, type QueryServices } from './query.js';
@@ -26,8 +29,8 @@ let nextQuery = 0;
 class Execution {
   readonly id = nextQuery++;
   process: ProcessQueue | undefined;
-  pages: AsyncIterator<Rows> | undefined;
-  readAhead: Promise<IteratorResult<Rows>> | undefined;
+  pages: AsyncIterator<RowPage> | undefined;
+  readAhead: Promise<IteratorResult<RowPage>> | undefined;
   pageCount = 0;
   needsPage = true;
   /** For the next step. */
@@ -62,9 +65,8 @@ export class QueryRun implements Job<Unit>, Unit {
   #linesGiven = 0;
 
   constructor(services: QueryServices, job: PlannedJob) {
-    const { access, source, visitors, requester } = job;
-    const isShort = access.isShort || 'keys' in source;
-    const reason = isShort ? services.runner.obstacleTo(visitors) : 'budget';
+    const { access, visitors, requester } = job;
+    const reason = access.isShort ? services.runner.obstacleTo(visitors) : 'budget';
     this.escalation = new Escalation(requester.quota, reason);
     this.#services = services;
     this.#job = job;
@@ -87,12 +89,7 @@ export class QueryRun implements Job<Unit>, Unit {
 
   async interpret(): Promise<void> {
     if (this.escalation.tier !== 'interpreter') return;
-    const { query, sink, source, access } = this.#job;
-    const needed = neededBy(query.stages, wantedBy(sink));
-    const firstRows = Number.isFinite(needed) ? Math.max(1, needed) : undefined;
-    const rows =
-      'keys' in source ? source : (access.pages?.() ?? source.scan(query.range, firstRows));
-    const items = await runInPlace(this.#services, this.#job, rows);
+    const items = await runInPlace(this.#services, this.#job);
     [this.#items, this.isDone] = [items ?? [], items !== undefined];
     if (this.isDone) this.#countRun('store');
     else this.escalation.leaveInterpreter('budget');
@@ -100,15 +97,13 @@ export class QueryRun implements Job<Unit>, Unit {
 
   /** Before each step in the sandbox. The first call may wait while a resident copy is loaded. */
   async begin(): Promise<void> {
-    const { query, sink, source, access, visitors } = this.#job;
+    const { query, sink, head, visitors } = this.#job;
     if (this.#seed !== undefined) return;
     this.#seed = newSeed();
     this.#copiesRows = needsCopies(visitors);
-    // A resident copy has every entry, also those that a rule or an expiry hides.
-    if ('keys' in source || source instanceof FilteredSnapshot) return;
-    if (access.pages !== undefined || this.escalation.isolation !== undefined) return;
+    if (head === undefined || this.escalation.isolation !== undefined) return;
     const scansAll = isWhole(query.range) && !mayStopEarly(query, Number.isFinite(wantedBy(sink)));
-    this.#resident = await this.#services.residents.use(query.map, source.head, scansAll);
+    this.#resident = await this.#services.residents.use(query.map, head, scansAll);
   }
 
   pending(): Unit[] {
@@ -140,10 +135,9 @@ export class QueryRun implements Job<Unit>, Unit {
     if (isLast || this.#spentMs >= this.#services.limits.queryMs) this.#print(result.logs);
     this.#copiesRows ||= outcome?.kind === 'mutates';
     this.#startOver(outcome?.kind !== 'mutates');
-    return attemptOf({
-      ...result,
-      stop: outcome?.kind === 'mutates' ? undefined : (result.stop ?? 'lost'),
-    });
+    return outcome?.kind === 'mutates'
+      ? undefined
+      : attemptOf({ ...result, stop: result.stop ?? 'lost' });
   }
 
   fail(_unit: Unit, stop: Stop): never {
@@ -226,24 +220,18 @@ export class QueryRun implements Job<Unit>, Unit {
   }
 
   async #nextPage(): Promise<RowPage> {
-    const { source, query, access } = this.#job;
+    const { query, isStored } = this.#job;
     const execution = this.#execution;
-    let page: RowPage = { keys: [], values: [] };
-    if (!('keys' in source)) {
-      const pages =
-        execution.pages ?? (access.pages?.() ?? source.scan(query.range))[Symbol.asyncIterator]();
-      execution.pages = pages;
-      const next = await (execution.readAhead ?? pages.next());
-      // The store reads while the sandbox works. A query that stops early seldom gets this far.
-      const readsAhead = !next.done && ++execution.pageCount > 2;
-      // In the next turn, by when this page has been sent.
-      execution.readAhead = readsAhead ? readAhead(nextTurn().then(() => pages.next())) : undefined;
-      if (!next.done) page = { keys: next.value.keys, values: next.value.values };
-      this.#services.residents.noteRead(query.map, page.keys.length);
-    } else if (execution.process === undefined) {
-      page = source;
-    }
-    await this.#services.code.admitValues(page.values);
-    return page;
+    const pages = execution.pages ?? this.#job.pages()[Symbol.asyncIterator]();
+    execution.pages = pages;
+    const next = await (execution.readAhead ?? pages.next());
+    // The store reads while the sandbox works. A query that stops early seldom gets this far.
+    const readsAhead = !next.done && ++execution.pageCount > 2;
+    // In the next turn, by when this page has been sent.
+    execution.readAhead = readsAhead ? readAhead(nextTurn().then(() => pages.next())) : undefined;
+    const { keys, values } = next.done ? END_OF_ROWS : next.value;
+    if (isStored) this.#services.residents.noteRead(query.map, keys.length);
+    await this.#services.code.admitValues(values);
+    return { keys, values };
   }
 }

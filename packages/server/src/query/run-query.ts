@@ -1,7 +1,9 @@
 import { type Sink, type SinkItems, wantedBy } from '../model/query-jobs.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
-import { planAccess } from './plan/planner.js';
-import { type Query, type QueryServices, visitorsIn } from './query.js';
+import { FilteredSnapshot } from '../store/filtered-snapshot.js';
+import type { Head, Snapshot } from '../store/store.js';
+import { type AccessPath, planAccess } from './plan/planner.js';
+import { type QueryServices, visitorsIn } from './query.js';
 import type { PlannedJob, QueryJob } from './query-job.js';
 import { QueryRun } from './query-run.js';
 
@@ -35,33 +37,50 @@ export async function collectQuery<Kind extends Sink['kind']>(
 }
 
 async function planJob(services: QueryServices, job: QueryJob): Promise<PlannedJob> {
-  const { query, live, planned, requester } = job;
-  const source =
-    'keys' in job.source
-      ? job.source
-      : visiblePart(services.runner, job.source, query.visibility, requester);
-  let { sink } = job;
+  const { query, source, live, planned, requester } = job;
   const now = planned ? planned.now : live ? null : Date.now();
-  let access = planned?.access ?? { query, index: undefined, pages: undefined, isShort: false };
-  if (planned === undefined && !('keys' in source)) {
-    // The best rows are what a sort and a limit would give.
-    const ranking: Query['stages'] =
-      sink.kind === 'top'
-        ? [
-            { kind: 'sort', visitor: sink.compare },
-            { kind: 'limit', count: sink.count },
-          ]
-        : [];
-    const whole = ranking.length > 0 ? { ...query, stages: [...query.stages, ...ranking] } : query;
-    access = await planAccess(services, whole, source, {
-      wanted: wantedBy(sink),
-      now,
-      isShown: sink.kind === 'explain',
-    });
-    if (ranking.length > 0 && access.order?.sortStage === undefined)
-      access = { ...access, query: { ...access.query, stages: query.stages } };
+  const complete = (access: AccessPath, pages: PlannedJob['pages'], head?: Head): PlannedJob => {
+    const sink =
+      job.sink.kind === 'explain' ? { ...job.sink, index: access.index?.name ?? null } : job.sink;
+    const visitors = visitorsIn([access.query.stages, sink]);
+    return { query: access.query, live, requester, sink, access, now, visitors, pages, head };
+  };
+  if ('keys' in source) {
+    return complete(
+      { query, index: undefined, pages: undefined, isShort: true },
+      async function* () {
+        yield source;
+      },
+    );
   }
-  if (sink.kind === 'explain') sink = { ...sink, index: access.index?.name ?? null };
-  const visitors = visitorsIn([access.query.stages, sink]);
-  return { query: access.query, source, live, requester, sink, access, now, visitors };
+  const visible = visiblePart(services.runner, source, query.visibility, requester);
+  const access = planned?.access ?? (await planFor(services, job, visible, now));
+  const pages: PlannedJob['pages'] =
+    access.pages ?? ((firstRows) => visible.scan(access.query.range, firstRows));
+  // A resident copy has every entry, also those that a rule or an expiry hides.
+  const isWhole = access.pages === undefined && !(visible instanceof FilteredSnapshot);
+  return { ...complete(access, pages, isWhole ? visible.head : undefined), isStored: true };
+}
+
+async function planFor(
+  services: QueryServices,
+  { query, sink }: QueryJob,
+  snapshot: Snapshot,
+  now: number | null,
+): Promise<AccessPath> {
+  const demand = { wanted: wantedBy(sink), now, isShown: sink.kind === 'explain' };
+  if (sink.kind !== 'top') return planAccess(services, query, snapshot, demand);
+  // The best rows are what a sort and a limit would give.
+  const ranking = [
+    { kind: 'sort', visitor: sink.compare },
+    { kind: 'limit', count: sink.count },
+  ] as const;
+  const access = await planAccess(
+    services,
+    { ...query, stages: [...query.stages, ...ranking] },
+    snapshot,
+    demand,
+  );
+  if (access.order?.sortStage !== undefined) return access;
+  return { ...access, query: { ...access.query, stages: query.stages } };
 }

@@ -24,24 +24,18 @@ const TRUSTED_AFTER_RUNS = 8;
 /** After an account has cost one job this many slices, its other units stay out of the shared process. */
 const MAX_OVERRUNS = 2;
 
-export interface RunnerParts {
-  readonly limits: Limits;
-  readonly monitor: Monitor;
-  readonly sandbox: Sandbox;
-  readonly code: CodeRegistry;
-  /** Otherwise every function runs in the sandbox. */
-  readonly interprets: boolean;
-}
+type RunnerParts = Pick<Runner, 'limits' | 'monitor' | 'sandbox' | 'code' | 'interprets'>;
 
 /**
  * Decides where functions run, when they run again, and whose fault a stopped process is. Running a
  * function has no side effects, so any attempt can be repeated in the next tier.
  */
-export class Runner implements RunnerParts {
+export class Runner {
   readonly limits: Limits;
   readonly monitor: Monitor;
   readonly sandbox: Sandbox;
   readonly code: CodeRegistry;
+  /** Otherwise every function runs in the sandbox. */
   readonly interprets: boolean;
   readonly #lanes: Record<Lane, readonly [shared: ProcessQueue, own: ProcessPool]>;
 

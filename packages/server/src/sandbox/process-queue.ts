@@ -35,7 +35,7 @@ export interface TaskResult {
 /** `replacesOne`: the queue had a process before. */
 export type TakeProcess = (replacesOne: boolean) => GuestProcess;
 
-export interface QueueOptions extends Pick<ProcessOptions, 'settings' | 'onTrouble'> {
+export interface QueueOptions extends Pick<ProcessOptions, 'limits' | 'onTrouble'> {
   readonly softMs: number;
   readonly hardMs: number;
   /** Maps are locked while it works, so a stuck process is killed early, and replaced at once. */
@@ -161,9 +161,9 @@ export class ProcessQueue {
   }
 
   #pack(batch: Queued[]): Uint8Array {
-    const { settings, softMs } = this.#options;
+    const { limits, softMs } = this.#options;
     const forgetsCode =
-      this.#defined.size > settings.cachedCode || this.#definedBytes > MAX_DEFINED_BYTES;
+      this.#defined.size > limits.cachedCode || this.#definedBytes > MAX_DEFINED_BYTES;
     if (forgetsCode) this.#forgetCode();
     const definitions: Definition[] = [];
     const refer = ({ codes, captures, locale }: Visitor): VisitorRef => {

@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { constants } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { GuestSettings } from '../model/jobs.js';
+import type { Limits } from '../base/limits.js';
 import type { Launch, Launched, NodeCommand } from './launch.js';
 import { processorTime, residentSize, sampleIntervalMs } from './os.js';
 
@@ -24,7 +24,7 @@ const OUT_OF_STEP = 3;
 export type Death = 'time' | 'memory' | 'lost';
 
 export interface ProcessOptions {
-  readonly settings: GuestSettings;
+  readonly limits: Limits;
   readonly heapBytes: number;
   /** How far the process may grow past its size at the start. */
   allowance(): number;
@@ -60,7 +60,7 @@ export function spawnBy(launch: Launch): Spawn {
   return (options) => new SandboxProcess(options, launch);
 }
 
-function workerProgram({ settings, heapBytes }: ProcessOptions): NodeCommand {
+function workerProgram({ limits, heapBytes }: ProcessOptions): NodeCommand {
   // Not `.js`: the process may not read the package.json that would make that an ES module.
   const worker = fileURLToPath(new URL('./worker.mjs', import.meta.url));
   const guest = join(dirname(worker), 'guest.bundle.js');
@@ -77,7 +77,7 @@ function workerProgram({ settings, heapBytes }: ProcessOptions): NodeCommand {
     worker,
     ses,
     guest,
-    JSON.stringify(settings),
+    JSON.stringify(limits),
   ];
   return { args, files };
 }

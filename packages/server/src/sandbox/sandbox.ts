@@ -1,6 +1,5 @@
 import type { Limits } from '../base/limits.js';
 import type { Monitor } from '../base/monitor.js';
-import type { GuestSettings } from '../model/jobs.js';
 import type { ProcessOptions, Spawn } from './process.js';
 import { ProcessPool } from './process-pool.js';
 import { ProcessQueue, type TakeProcess } from './process-queue.js';
@@ -33,18 +32,13 @@ export class Sandbox {
   #closed = false;
 
   constructor(limits: Limits, monitor: Monitor, spawn: Spawn) {
-    const { keyBytes, valueBytes, sourceBytes, nesting, transactionBytes } = limits;
-    const { consoleBytes, cachedCode, visitorMemoryBytes, callMs } = limits;
-    const settings: GuestSettings = {
-      ...{ keyBytes, valueBytes, sourceBytes, nesting },
-      ...{ transactionBytes, consoleBytes, cachedCode },
-    };
+    const { visitorMemoryBytes, callMs } = limits;
     const start: Spawn = (options) => {
       monitor.sandboxStarts.inc();
       return spawn(options);
     };
     const common: ProcessOptions = {
-      settings,
+      limits,
       heapBytes: visitorMemoryBytes + GUEST_BYTES,
       allowance: () => visitorMemoryBytes,
       onExit: () => {},
@@ -68,15 +62,7 @@ export class Sandbox {
       hardMs: number,
       takeProcess: TakeProcess,
       isUrgent = false,
-    ): ProcessQueue =>
-      new ProcessQueue({
-        settings,
-        onTrouble: common.onTrouble,
-        softMs,
-        hardMs,
-        isUrgent,
-        takeProcess,
-      });
+    ): ProcessQueue => new ProcessQueue({ ...common, softMs, hardMs, isUrgent, takeProcess });
     const takeSpare: TakeProcess = () => this.#spare.take(RELAXED_SPARE_MS);
     const pool = (softMs: number): ProcessPool => {
       const queues = Array.from({ length: limits.slowProcesses }, () =>

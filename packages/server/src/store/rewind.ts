@@ -1,8 +1,10 @@
 import { compareKeys } from '@sojourn/serializer/protocol';
 import { paced } from '../base/pacing.js';
 import type { Entry } from '../model/entry.js';
-import type { Range } from '../model/key-range.js';
-import type { SpanPage, SpanRead } from '../model/spans.js';
+import { type Range, rangeAfter } from '../model/key-range.js';
+import { fromSortKey, toSortKey } from '../model/sort-key.js';
+import { type SpanPage, type SpanRead, spanOfKeys, spanThrough } from '../model/spans.js';
+import { emptyRows, entriesOf } from './entry-record.js';
 import { snapshotClosed } from './failures.js';
 import { RowPacker } from './pages.js';
 import {
@@ -115,84 +117,46 @@ class RewoundSnapshot implements Snapshot {
 
   async *#pages(range: Range, firstRows: number | undefined): AsyncIterable<Rows> {
     this.#checkOpen();
-    const merger = new Merger(this.#undo, range);
+    let passed: string | undefined;
     for await (const { at, rows } of this.#source.scan(range, firstRows)) {
       await this.#undo.mustReach(at);
       this.#checkOpen();
-      if (rows.keys.length > 0) yield* merger.merge(rows);
+      const last = rows.keys.at(-1);
+      if (last === undefined) continue;
+      if (this.#undo.entries.size === 0) yield rows;
+      else yield* await this.#merge(rows, range, passed, last);
+      passed = last;
     }
-    yield* merger.finish();
+    if (this.#undo.entries.size > 0)
+      yield* await this.#merge(emptyRows(), range, passed, undefined);
+  }
+
+  /** Puts back the undone entries that lie after the key `passed`, up to and including `last`. */
+  async #merge(
+    rows: Rows,
+    range: Range,
+    passed: string | undefined,
+    last: string | undefined,
+  ): Promise<Rows[]> {
+    const { entries, keys } = this.#undo;
+    while (keys.unsortedCount > 0) await paced(keys.sort());
+    const rest = spanOfKeys(passed === undefined ? range : rangeAfter(range, passed));
+    const undone = keys
+      .within(last === undefined ? rest : spanThrough(rest, toSortKey(last)))
+      .map(fromSortKey);
+    if (undone.length === 0) return rows.keys.length > 0 ? [rows] : [];
+    const merged = entriesOf(rows).filter(({ key }) => !entries.has(key));
+    for (const key of undone) {
+      const entry = entries.get(key);
+      if (entry !== undefined) merged.push({ key, ...entry });
+    }
+    const [packer, direction] = [new RowPacker(), range.reverse ? -1 : 1];
+    for (const entry of merged.sort((a, b) => direction * compareKeys(a.key, b.key)))
+      packer.add(entry.key, entry);
+    return packer.take();
   }
 
   #checkOpen(): void {
     if (this.#closed) throw snapshotClosed();
-  }
-}
-
-/** Merges the pages of one scan with the undone entries, which grow in number meanwhile. */
-class Merger {
-  readonly #undo: Undo;
-  readonly #range: Range;
-  readonly #compare: (a: string, b: string) => number;
-  /** Undone keys ahead of the scan, nearest last. Each page adds a run, so none is sorted twice. */
-  #runs: string[][] = [];
-  #keysSeen = 0;
-  #passed: string | undefined;
-
-  constructor(undo: Undo, range: Range) {
-    this.#undo = undo;
-    this.#range = range;
-    this.#compare = range.reverse ? (a, b) => compareKeys(b, a) : compareKeys;
-  }
-
-  merge(rows: Rows): Rows[] {
-    const undone = this.#takeUpTo(rows.keys.at(-1));
-    if (undone.length === 0) return [rows];
-    const packer = new RowPacker();
-    let next = 0;
-    for (const [index, key] of rows.keys.entries()) {
-      while (next < undone.length && this.#compare(undone[next] as string, key) <= 0) {
-        this.#restore(packer, undone[next++] as string);
-      }
-      if (this.#undo.entries.has(key)) continue;
-      const value = rows.values[index] as Uint8Array;
-      packer.add(key, { value, expiresAt: rows.expiries[index] as number });
-    }
-    return packer.take();
-  }
-
-  finish(): Rows[] {
-    const packer = new RowPacker();
-    for (const key of this.#takeUpTo(undefined)) this.#restore(packer, key);
-    return packer.take();
-  }
-
-  #restore(packer: RowPacker, key: string): void {
-    const entry = this.#undo.entries.get(key);
-    if (entry) packer.add(key, entry);
-  }
-
-  #takeUpTo(last: string | undefined): string[] {
-    const added = this.#undo.keys.slice(this.#keysSeen).filter((key) => this.#isAhead(key));
-    this.#keysSeen = this.#undo.keys.length;
-    this.#runs.push(added.sort((a, b) => this.#compare(b, a)));
-    this.#passed = last;
-    const taken: string[] = [];
-    for (const run of this.#runs) {
-      while (run.length > 0 && (last === undefined || !this.#isAhead(run.at(-1) as string))) {
-        taken.push(run.pop() as string);
-      }
-    }
-    this.#runs = this.#runs.filter((run) => run.length > 0);
-    return taken.sort(this.#compare);
-  }
-
-  #isAhead(key: string): boolean {
-    const { gte, lt } = this.#range;
-    return (
-      (gte === undefined || compareKeys(key, gte) >= 0) &&
-      (lt === undefined || compareKeys(key, lt) < 0) &&
-      (this.#passed === undefined || this.#compare(key, this.#passed) > 0)
-    );
   }
 }

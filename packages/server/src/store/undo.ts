@@ -1,6 +1,8 @@
 import { CostMeter } from '../base/cost.js';
 import { paced, type Steps } from '../base/pacing.js';
 import type { Entry } from '../model/entry.js';
+import { toSortKey } from '../model/sort-key.js';
+import { SortedKeys } from '../model/sorted-keys.js';
 import { RowChanges } from '../model/spans.js';
 import { unavailable } from './failures.js';
 import { type Commit, follows, type Position } from './store.js';
@@ -12,8 +14,8 @@ interface Log {
 /** What each key held at `origin`, for the keys that the log has written since. */
 export class Undo {
   readonly entries = new Map<string, Entry | undefined>();
-  /** The keys of `entries` as they were added, so that a scan can pick up the new ones. */
-  readonly keys: string[] = [];
+  /** The keys of `entries`, for scans. */
+  readonly keys = new SortedKeys();
   /** The same for index rows, where the log has them. */
   readonly indexRows = new RowChanges();
   readonly #origin: number;
@@ -52,7 +54,7 @@ export class Undo {
       if (!follows(commit, this.#end)) continue;
       for (const { key, before } of commit.writes) {
         if (this.entries.has(key)) continue;
-        this.keys.push(key);
+        this.keys.add(toSortKey(key));
         // Copied, or each value would pin its whole log record.
         const copy = before && { value: new Uint8Array(before.value), expiresAt: before.expiresAt };
         this.entries.set(key, copy);

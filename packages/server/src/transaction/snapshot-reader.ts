@@ -1,9 +1,10 @@
 // One map as a transaction reads it without the locks: a snapshot, less the entries that the user may
 // not see. All that is read goes into the transaction's read set.
+
 import { SojournError } from '@sojourn/serializer';
 import { tooLarge } from '../base/errors.js';
 import { invariant } from '../base/invariant.js';
-import { readKindError } from '../indexes/bound-kinds.js';
+import { checkKinds } from '../indexes/bound-kinds.js';
 import type { Index, NamedRange } from '../indexes/catalog.js';
 import { requireIndexKeys } from '../indexes/entry-keys.js';
 import { type IndexedRows, placesWithin, readIndexed } from '../indexes/scan.js';
@@ -114,15 +115,14 @@ export class SnapshotReader {
 
   async #resolve(range: IndexRange): Promise<NamedRange | SojournError> {
     const catalog = await this.#services.catalogs.load(this.head.catalog);
-    let named: NamedRange;
     try {
-      named = catalog.resolve(this.map.name, range);
+      const named = catalog.resolve(this.map.name, range);
+      if (!this.#isUnderRule) await checkKinds(this.#snapshot, named.index, named.parts);
+      return named;
     } catch (error) {
-      if (error instanceof SojournError) return error;
+      if (error instanceof SojournError && !error.code.startsWith('STORE_')) return error;
       throw error;
     }
-    if (this.#isUnderRule) return named;
-    return (await readKindError(this.#snapshot, named.index, named.parts)) ?? named;
   }
 
   async #get(keys: readonly string[]): Promise<FetchedEntries> {

@@ -8,7 +8,7 @@ import type { SpanRead } from '../model/spans.js';
 import { entryOfWrite, type TransactionWrite } from '../model/writes.js';
 import type { Policy, SignIn } from '../rules/sign-in.js';
 import type { Quota } from '../sandbox/quota.js';
-import type { Asking, Inquiry } from './inquiry.js';
+import type { Asking, Check, Inquiry } from './inquiry.js';
 import type { Change, MapState } from './map-state.js';
 import type { ReadSource } from './staged-spans.js';
 import type { Workspace } from './workspace.js';
@@ -98,7 +98,11 @@ export class Transaction implements ReadSource {
   }
 
   /** Asks the read rules about the keys that the transaction is known to need, which must be loaded. */
-  *judgeKeys(workspace: Workspace, inquiry: Inquiry): Asking<true> {
+  judgeKeys(workspace: Workspace): Check<true> {
+    return (inquiry) => this.#judgeKeys(workspace, inquiry);
+  }
+
+  *#judgeKeys(workspace: Workspace, inquiry: Inquiry): Asking<true> {
     for (const map of this.maps) {
       const rule = this.policyOf(map)?.visibility?.rule;
       if (rule === undefined) continue;

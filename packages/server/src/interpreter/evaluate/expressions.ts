@@ -27,7 +27,7 @@ import { Lambda, linkFunction } from './functions.js';
 export type ExpressionOf<Kind> = Extract<Expression, { kind: Kind }>;
 
 /** Passed up from a `?.` that found nothing, as far as its chain. */
-const SKIPPED = Symbol('skipped');
+export const SKIPPED = Symbol('skipped');
 
 /** Whether the right side is evaluated. */
 export const GOES_ON: Readonly<Record<LogicalOperator, (left: unknown) => boolean>> = {
@@ -36,7 +36,7 @@ export const GOES_ON: Readonly<Record<LogicalOperator, (left: unknown) => boolea
   '??': (left) => left === null || left === undefined,
 };
 
-function skips(value: unknown, optional: boolean): boolean {
+export function skips(value: unknown, optional: boolean): boolean {
   return value === SKIPPED || (optional && (value === null || value === undefined));
 }
 

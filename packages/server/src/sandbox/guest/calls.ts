@@ -7,7 +7,7 @@ import { entryOfWrite, packWrites } from '../../model/writes.js';
 import { Ambient, current, enter } from '../../semantics/ambient.js';
 import type { CallRuntime } from '../../semantics/call-runtime.js';
 import { runCall } from '../../semantics/calls.js';
-import { entryTest } from '../../semantics/query/chain.js';
+import { entryTest } from '../../semantics/stages/chain.js';
 import type { TransactionMap } from '../../semantics/transaction-map.js';
 import { sameBytes } from '../../semantics/unsaved.js';
 import { decodeMessage } from '../message.js';
@@ -15,7 +15,7 @@ import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { runningTime } from './host.js';
 import { Discovery, KnownMap, KnownMapReader } from './known-map.js';
-import { build, decode, definitionOf, encode, encodeStored, settings } from './runtime.js';
+import { build, decode, definitionOf, encode, encodeStored, limits } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 import { END_OF_DISCOVERY, makeStandIn } from './stand-in.js';
 
@@ -27,7 +27,7 @@ let sources: KnownMapReader[] = [];
 
 const RUNTIME: CallRuntime<VisitorRef> = {
   get limits() {
-    return settings;
+    return limits;
   },
   bind(visitor) {
     const [visit, traits] = [build(visitor), definitionOf(visitor.serials[0])];
@@ -93,9 +93,9 @@ export function runCalls({ now, seed, maps, calls, isolated }: CallsJob, reports
   }
   let startedAt = runningTime();
   for (const { puts, call, mayChangeObjects } of calls) {
-    const ambient = new Ambient(now, seed + reports.length, settings.consoleBytes);
+    const ambient = new Ambient(now, seed + reports.length, limits.consoleBytes);
     enter(ambient);
-    for (const { map, key, entry } of puts) mapNamed(map).put(key, entry);
+    for (const { map, key, after } of puts) mapNamed(map).put(key, after ?? null);
     discovery = new Discovery();
     const names = 'map' in call ? [call.map] : [...new Set(call.maps)];
     sources = names.map((name) => new KnownMapReader(mapNamed(name), discovery, isolated));

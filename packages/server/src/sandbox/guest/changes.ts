@@ -6,12 +6,12 @@ import {
   Side,
 } from '../../model/entry-jobs.js';
 import { Ambient, current, enter } from '../../semantics/ambient.js';
-import { type Project, projectorOf } from '../../semantics/query/chain.js';
+import { type Project, projectorOf } from '../../semantics/stages/chain.js';
 import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { Freezer, mayBeWriteToRow, openRow } from './frozen.js';
 import { realNow } from './host.js';
-import { decode, settings } from './runtime.js';
+import { decode, limits } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 
 /** One side of the job's changes. A value that several units visit is decoded once for them. */
@@ -55,7 +55,7 @@ export function runProject(
   let now = realNow();
   for (const { projection, changes, sides } of units) {
     const started = now;
-    const ambient = new Ambient(null, 0, settings.consoleBytes);
+    const ambient = new Ambient(null, 0, limits.consoleBytes);
     // Listed before it is complete, so that a unit which is cut off shows how far it got.
     const outcome: ProjectOutcome = { done: 0, ms: 0, matches: [], logs: null, failure: null };
     outcomes.push(outcome);

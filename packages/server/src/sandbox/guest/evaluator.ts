@@ -2,8 +2,8 @@ import type { IndexKeysJob } from '../../model/entry-jobs.js';
 import { type EntryIndexKeys, IRREGULAR, indexKeysOf } from '../../model/index-key.js';
 import type { VisitorRef } from '../../model/visitor.js';
 import { Ambient, nested } from '../../semantics/ambient.js';
-import type { Evaluator } from '../../semantics/query/evaluator.js';
-import { build, decode, encode, settings } from './runtime.js';
+import type { Evaluator } from '../../semantics/stages/evaluator.js';
+import { build, decode, encode, limits } from './runtime.js';
 import { countOutput, sliceIsOver } from './slice.js';
 
 /** New captures for each entry, no clock and no console: its index keys depend on the entry alone. */
@@ -35,7 +35,7 @@ export function runIndexKeys(
 
 export const SANDBOX: Evaluator<VisitorRef> = {
   get valueBytes() {
-    return settings.valueBytes;
+    return limits.valueBytes;
   },
   build,
   decode,

@@ -22,13 +22,9 @@ let reports: JobReport[] = [];
 let jobStartedAt = 0;
 let finished = false;
 
-export function start(
-  settings: string,
-  fetch: () => number,
-  setZone: (zone: string) => void,
-): void {
+export function start(limits: string, fetch: () => number, setZone: (zone: string) => void): void {
   connect(fetch, setZone);
-  startRuntime(JSON.parse(settings));
+  startRuntime(JSON.parse(limits));
   const message = rehearsal();
   inbox(message.length).set(message);
   receive();

@@ -2,12 +2,12 @@
 import type { DropJob, QueryPlan, RowPage, StepJob, StepOutcome } from '../../model/query-jobs.js';
 import type { VisitorRef } from '../../model/visitor.js';
 import { Ambient, enter } from '../../semantics/ambient.js';
-import { QueryExecutor, type Run } from '../../semantics/query/query-executor.js';
+import { QueryExecutor, type Run } from '../../semantics/stages/query-executor.js';
 import { SANDBOX } from './evaluator.js';
 import { describeFailure } from './failure.js';
 import { mayBeWriteToRow, openRow } from './frozen.js';
 import { residents } from './resident.js';
-import { settings } from './runtime.js';
+import { limits } from './runtime.js';
 
 interface RunningQuery {
   readonly ambient: Ambient;
@@ -41,7 +41,7 @@ export function runStep({ query: id, plan, page }: StepJob): StepOutcome {
 
 function prepare({ now, seed, resident, copiesRows }: QueryPlan): RunningQuery | undefined {
   if (resident !== null && !residents.has(resident.id)) return undefined;
-  const ambient = new Ambient(now, seed, settings.consoleBytes);
+  const ambient = new Ambient(now, seed, limits.consoleBytes);
   return { ambient, sharesRows: resident !== null && !copiesRows };
 }
 

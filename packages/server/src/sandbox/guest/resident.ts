@@ -1,7 +1,7 @@
 // Decoded copies of maps, in key order.
 import { compareKeys } from '@sojourn/serializer/protocol';
 import type { ResidentJob, RowPage } from '../../model/query-jobs.js';
-import type { RowSlice } from '../../semantics/query/query-executor.js';
+import type { RowSlice } from '../../semantics/stages/query-executor.js';
 import { EncodedRow, Freezer, textBytes } from './frozen.js';
 
 const CHUNK_ROWS = 1024;

@@ -8,21 +8,22 @@ import {
   SojournError,
 } from '@sojourn/serializer/runtime';
 import { required } from '../../base/invariant.js';
-import type { Definition, GuestSettings, LoadJob, LoadOutcome } from '../../model/jobs.js';
+import type { Limits } from '../../base/limits.js';
+import type { Definition, LoadJob, LoadOutcome } from '../../model/jobs.js';
 import type { VisitorRef } from '../../model/visitor.js';
 import { current } from '../../semantics/ambient.js';
-import type { Visit } from '../../semantics/query/evaluator.js';
+import type { Visit } from '../../semantics/stages/evaluator.js';
 import { libraryClass, libraryExport, loadLibraries } from './libraries.js';
 import { inLocale, leaveLocale } from './locale.js';
 import { harden, lockDown } from './realm.js';
 
-export let settings: GuestSettings;
+export let limits: Limits;
 let runtime: Runtime;
 let evaluate: (source: string) => unknown;
 const defined = new Map<number, Definition & { compiled?: Compiled }>();
 
-export function startRuntime(given: GuestSettings): void {
-  settings = given;
+export function startRuntime(given: Limits): void {
+  limits = given;
   const structuredClone = (value: unknown): unknown => decode(encode(value, 'value'));
   evaluate = lockDown(BUILT_INS, { structuredClone });
   // A visitor can catch one, and so reach the class.

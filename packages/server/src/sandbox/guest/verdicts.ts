@@ -2,7 +2,7 @@ import type { VerdictOutcome, VerdictsJob } from '../../model/entry-jobs.js';
 import { argumentsOfRule } from '../../model/rule-arguments.js';
 import { Ambient, enter } from '../../semantics/ambient.js';
 import { describeFailure } from './failure.js';
-import { build, decode, settings } from './runtime.js';
+import { build, decode, limits } from './runtime.js';
 import { sliceIsOver } from './slice.js';
 
 /** New captures and claims for each entry, so that no verdict depends on an earlier one. */
@@ -12,7 +12,7 @@ export function runVerdicts(
 ): void {
   for (const [index, subject] of subjects.entries()) {
     const now = 'now' in subject ? subject.now : null;
-    const ambient = new Ambient(now, seed + index, settings.consoleBytes);
+    const ambient = new Ambient(now, seed + index, limits.consoleBytes);
     const outcome: VerdictOutcome = { allows: false, failure: null, logs: null };
     enter(ambient);
     try {

@@ -83,7 +83,7 @@ export class Checkpointer {
           map.storedLogStart = record.logStart;
         });
         records.set(toSortKey(map.name), encodeMapRecord({ ...record, roots }));
-        if (writer.needsBreath) await writer.pauseIfDue();
+        if (writer.mustPause) await writer.pauseIfDue();
       }
       const receipts = await rewrite(database.receipts.table, receiptsView);
       const catalog = await rewriteTree(writer, CATALOG_SHAPE, this.last.catalog, {

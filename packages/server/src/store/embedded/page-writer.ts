@@ -51,7 +51,7 @@ export class PageWriter {
   }
 
   /** Whether to call `pauseIfDue`. */
-  get needsBreath(): boolean {
+  get mustPause(): boolean {
     return this.#batchBytes >= BATCH_BYTES || this.pacer.isDue;
   }
 

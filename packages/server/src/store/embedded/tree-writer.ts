@@ -93,7 +93,7 @@ class Rewrite {
         await this.descend(child, loaded.get(child));
       } else if (this.#builder.wouldUnderfill(child.ref)) await this.descend(child);
       else this.#builder.addSubtree(branch.key(row), child.ref);
-      if (this.#writer.needsBreath) await this.#writer.pauseIfDue();
+      if (this.#writer.mustPause) await this.#writer.pauseIfDue();
     }
   }
 
@@ -137,7 +137,7 @@ class Rewrite {
       const value = valueAt(key);
       if (value !== null) this.#builder.addRow(key, value);
       const isStep = this.#next % 64 === 0 || (value?.length ?? 0) > this.#shape.leafBytes;
-      if (isStep && this.#writer.needsBreath) await this.#writer.pauseIfDue();
+      if (isStep && this.#writer.mustPause) await this.#writer.pauseIfDue();
     }
     if (leaf !== undefined) this.#builder.copyRows(leaf, row, leaf.rowCount);
   }

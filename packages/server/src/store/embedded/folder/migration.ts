@@ -78,7 +78,7 @@ async function copyIntoTrees(blobs: LevelBlobs, refuse: ReportDamage): Promise<F
   let row = 0;
   for await (const each of format1Receipts(blobs.level)) {
     receipts.addRow(numberKey(++row), encodeReceiptsRow(each));
-    if (writer.needsBreath) await writer.pauseIfDue();
+    if (writer.mustPause) await writer.pauseIfDue();
   }
   const roots = { catalog: catalog.finish(), receipts: receipts.finish() };
   await writer.flush();
@@ -100,7 +100,7 @@ async function copyMap(
     for await (const rows of format1Section(level, kind, map)) {
       for (const row of rows)
         for (const [key, value] of convert(...row)) builder.addRow(key, value);
-      if (writer.needsBreath) await writer.pauseIfDue();
+      if (writer.mustPause) await writer.pauseIfDue();
     }
     return builder.finish();
   };
