@@ -24,7 +24,7 @@ function upToUnknown(branch: Branch): Branch {
 /** False for a comparison with a claim that the token lacks, or a search of an empty list. */
 function canPass(branch: Branch): boolean {
   return !branch
-    .flatMap(comparisonsOf)
+    .flatMap((test) => comparisonsOf(test))
     .some((comparison) => comparison.kind === 'among' && comparison.values.length === 0);
 }
 

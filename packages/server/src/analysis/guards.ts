@@ -148,8 +148,8 @@ export function guardOf(branch: Branch, user: string | undefined): RankedGuard |
       const values = comparison.kind === 'among' ? comparison.values : [comparison.value];
       const before = isOfRule ? [] : [...earlier];
       const terms = [subject, ...before.map(({ term }) => term)];
-      // A subject with a capture in it would give each live query a probe of its own.
-      const isShared = subject !== test.term || !isCaptured(subject);
+      // A capture in these terms would give each live query a probe of its own, which no account pays for.
+      const isShared = !terms.some(isCaptured);
       if (isShared && (user === undefined || terms.every(onlyReadsFields))) {
         const make = (): Guard => ({
           probe: probeOf({ ...comparison, subject }, before, isOfRule),

@@ -12,6 +12,15 @@ export function expected(error: unknown, monitor: Monitor): SojournError {
   );
 }
 
+/** The innermost message on one line: drivers wrap the cause in errors that say less. */
+export function reasonOf(error: unknown): string {
+  if (!(error instanceof Error)) return String(error);
+  if (error.cause instanceof Error && !(error instanceof SojournError))
+    return reasonOf(error.cause);
+  if (error instanceof AggregateError) return reasonOf(error.errors[0]);
+  return error.message.replace(/\s+/g, ' ').replace(/\.? ?$/, '');
+}
+
 export function tooLarge(
   what: string,
   limit: keyof Limits,

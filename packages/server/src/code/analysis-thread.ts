@@ -2,7 +2,8 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { SojournError } from '@sojourn/serializer';
 import { Semaphore } from '../base/semaphore.js';
-import type { Analysis, CodeText } from './analysis.js';
+import type { CodeText } from '../model/visitor.js';
+import type { Analysis } from './analysis.js';
 import type { AnalysisReply } from './analysis-worker.js';
 
 const IDLE_MS = 10_000;

@@ -1,7 +1,9 @@
 // The entry point of the thread that validates long sources. It parses them, and runs none.
+
 import { parentPort } from 'node:worker_threads';
 import { type ErrorCode, SojournError } from '@sojourn/serializer';
-import { type Analysis, analyze, type CodeText } from './analysis.js';
+import type { CodeText } from '../model/visitor.js';
+import { type Analysis, analyze } from './analysis.js';
 
 export type AnalysisReply =
   { readonly analysis: Analysis } | { readonly code: ErrorCode; readonly message: string };

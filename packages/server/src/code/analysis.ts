@@ -12,13 +12,7 @@ import {
 import { compileProgram } from '../interpreter/compile/program.js';
 import type { CompiledCode } from '../interpreter/compiled-code.js';
 import { findFieldUse } from '../interpreter/field-use.js';
-
-export interface CodeText {
-  readonly source: string;
-  readonly names: readonly string[];
-  /** What the client says that it is. */
-  readonly id?: string;
-}
+import type { CodeText } from '../model/visitor.js';
 
 export interface Analysis extends Code, Omit<CompiledCode, keyof Code | 'serial'>, LostChanges {
   readonly impurity: Impurity | undefined;

@@ -85,11 +85,8 @@ export function setMany(
     let [next, count] = [(delivery.progress as number | undefined) ?? 0, FIRST_CHUNK];
     for (;;) {
       // A part is staged whole, so it may swap unique values.
-      const [writes, moves, meter]: [MapWrite[], IndexMove[], CostMeter] = [
-        [],
-        [],
-        new CostMeter(),
-      ];
+      const [writes, moves]: [MapWrite[], IndexMove[]] = [[], []];
+      const meter = new CostMeter();
       while (next < entries.length && meter.bytes <= limits.transactionBytes) {
         const changes = changesOfEntries(map, entries.slice(next, next + count), ttlMs, round.now);
         const sources = changes.map(({ key }) => ({ maps: map.alone, keysIn: () => [key] }));
@@ -110,13 +107,8 @@ export function setMany(
         const what = 'What one batch of a signed-in user writes and replaces';
         return refuse(tooLarge(what, 'transactionBytes', limits, 'Set fewer at once.'));
       }
-      const refusal = await stageAlone(round, {
-        transaction,
-        writes,
-        moves,
-        isAltered: false,
-        meter,
-      });
+      const part = { transaction, writes, moves, isAltered: false, meter };
+      const refusal = await stageAlone(round, part);
       if (refusal !== undefined) return refuse(refusal);
       if (next === entries.length) return NOTHING;
       await commitPart(next);

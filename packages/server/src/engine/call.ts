@@ -11,6 +11,7 @@ import type { Answer } from './answer.js';
 import type { Caller } from './caller.js';
 import { Delivery } from './delivery.js';
 import { type EngineRequest, footprintOf } from './request.js';
+
 /**
  * - `queued`: waits to be selected. It has had no effect, and may run any number of times.
  * - `running`: is in a round with other calls.
@@ -114,7 +115,7 @@ export class Call implements ReadSource {
     // The sandbox may take another path, and must not be charged for keys that it never reads.
     transaction.forgetReads();
     // In the shared process a transaction can read whatever its round has loaded.
-    if (transaction.isFiltered && this.keys === null) escalation.isolate('reads');
+    if (transaction.isFiltered && this.keys === null) escalation.isolation = 'reads';
   }
 
   /** The call is too large or too slow for others to wait, or may have made its round fail. */
@@ -150,12 +151,12 @@ export class Call implements ReadSource {
 
   /** Ends the call with no commit. */
   abandon(error: SojournError): void {
-    if (!('deliver' in this.request)) {
+    if (!('reject' in this.request)) {
       this.finish(this.delivery.failure(error));
       return;
     }
     this.moveTo('done');
-    this.request.deliver(error);
+    this.request.reject(error);
   }
 
   /**

@@ -3,10 +3,9 @@ import { clear, getMany, setMany } from './bulk.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { execute } from './execute.js';
-import { createIndex, dropIndex } from './index-calls.js';
+import { dropIndex } from './index-calls.js';
 import { runIsolated } from './isolated-call.js';
 import { inLockedRound } from './round.js';
-import { freshSnapshots, onlySnapshot } from './snapshots.js';
 
 /** Leaves the call done, or else detached or queued, to be selected again. */
 export async function runDetached(context: EngineContext, call: Call): Promise<void> {
@@ -20,19 +19,12 @@ export async function runDetached(context: EngineContext, call: Call): Promise<v
       return getMany(context, call, request.keys);
     case 'setMany':
       return setMany(context, call, request);
-    case 'createIndex':
-      return createIndex(context, call, request);
     case 'dropIndex':
       return dropIndex(context, call, request.name);
-    case 'snapshot': {
-      const { followedRange } = request;
-      const snapshots = await freshSnapshots(context, call.mapNames, {
-        now: Date.now(),
-        followedRange,
-      });
-      call.moveTo('done');
-      return request.deliver(onlySnapshot(snapshots));
-    }
+    case 'createIndex':
+    case 'snapshot':
+      await request.run();
+      return call.moveTo('done');
     default:
       await inLockedRound(context, maps, (round) => execute(round, [call]));
   }

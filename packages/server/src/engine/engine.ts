@@ -1,4 +1,3 @@
-import { SojournError } from '@sojourn/serializer';
 import { zoneRefusal } from '@sojourn/serializer/internal';
 import { compareKeys } from '@sojourn/serializer/protocol';
 import { expected } from '../base/errors.js';
@@ -10,9 +9,9 @@ import { Call } from './call.js';
 import type { Caller } from './caller.js';
 import type { EngineContext } from './context.js';
 import { type BuildWatcher, IndexBuilder } from './index-builder.js';
-import { type IndexOptions, recordOf } from './index-calls.js';
+import { addIndex, type IndexOptions, recordOf } from './index-calls.js';
 import { mayBeStale, renewIndexes } from './index-renewal.js';
-import type { EngineRequest } from './request.js';
+import type { EngineRequest, Task } from './request.js';
 import { Sequencer } from './sequencer.js';
 import { freshSnapshots, onlySnapshot, type Snapshots } from './snapshots.js';
 
@@ -68,13 +67,8 @@ export class Engine {
 
   /** The snapshot holds the caller's earlier calls on the map, and none of its later ones. */
   snapshot(caller: Caller, map: string, followedRange?: Range): Promise<Snapshot> {
-    return new Promise((resolve, reject) => {
-      const deliver = (result: Snapshot | SojournError): void => {
-        if (result instanceof SojournError) reject(result);
-        else resolve(result);
-      };
-      this.submit(caller, 0, { kind: 'snapshot', map, followedRange, deliver }, 0);
-    });
+    const task = { kind: 'snapshot', map, startsLiveQuery: followedRange !== undefined } as const;
+    return this.#inOrder(caller, task, () => this.latestSnapshot(map, followedRange));
   }
 
   /** Resolves once the index is ready. If `signal` aborts first, the build goes on. */
@@ -82,23 +76,18 @@ export class Engine {
     caller: Caller,
     map: string,
     options: IndexOptions,
-    { signal, onProgress }: BuildWatcher,
+    watcher: BuildWatcher,
   ): Promise<void> {
     const { catalogs } = this.#context;
     const defined = catalogs.indexOf(recordOf(options, this.#context));
+    // An `await` with nothing to wait for would let the caller's later calls go first.
     const wanted = defined instanceof Promise ? await defined : defined;
     const { codes, locale } = options.visitor;
     const zone = options.isRestored ? undefined : locale?.timeZone;
     const refusal = zone ? zoneRefusal('The function of the index', codes, zone) : undefined;
-    let isReady = false;
-    while (!isReady) {
-      await new Promise<void>((resolve, reject) => {
-        const deliver = (error: SojournError | undefined): void =>
-          error ? reject(error) : resolve();
-        this.submit(caller, 0, { kind: 'createIndex', map, wanted, refusal, deliver }, 0);
-      });
-      isReady = await this.#builder.whenBuilt(map, wanted, { signal, onProgress });
-    }
+    const add = (): Promise<void> => addIndex(this.#context, caller, map, wanted, refusal);
+    do await this.#inOrder(caller, { kind: 'createIndex', map }, add);
+    while (!(await this.#builder.whenBuilt(map, wanted, watcher)));
   }
 
   /** These snapshots wait for no caller's calls. They hold no part of a transaction without the rest. */
@@ -126,6 +115,16 @@ export class Engine {
     await this.#sweeping;
     await this.#builder.close();
     await this.#sequencer.close();
+  }
+
+  #inOrder<Result>(
+    caller: Caller,
+    task: Omit<Task, 'run' | 'reject'>,
+    work: () => Promise<Result>,
+  ): Promise<Result> {
+    return new Promise((resolve, reject) =>
+      this.submit(caller, 0, { ...task, run: () => work().then(resolve), reject }, 0),
+    );
   }
 
   async #survey(): Promise<Map<string, Head>> {

@@ -156,7 +156,7 @@ class Pass {
       return entry !== undefined && !transaction.isVisible(map, key, entry);
     };
     // The calls of an exchange share its entries.
-    if (transaction.isFiltered && keys?.some(isHidden)) escalation.isolate('reads');
+    if (transaction.isFiltered && keys?.some(isHidden)) escalation.isolation = 'reads';
     if (escalation.tier === 'own') return false;
     this.#writer.addForSandbox(call, request);
     return true;

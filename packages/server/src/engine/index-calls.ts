@@ -1,4 +1,5 @@
 // The calls that change a map's catalog. The builder does the rest.
+
 import { SojournError } from '@sojourn/serializer';
 import { manifestOf } from '@sojourn/serializer/internal';
 import { findAnyImpurity } from '../analysis/impurity.js';
@@ -11,9 +12,9 @@ import { encodeDefinition } from '../indexes/definition.js';
 import type { Services } from '../transaction/services.js';
 import { succeeded } from './answer.js';
 import type { Call } from './call.js';
+import type { Caller } from './caller.js';
 import type { EngineContext } from './context.js';
 import { dropSome, stageRecord } from './index-steps.js';
-import type { CreateIndexRequest } from './request.js';
 import { inLockedRound, inPrivateRound } from './round.js';
 
 /** An id is one byte of a row. */
@@ -82,30 +83,29 @@ function freeId({ all, maintained }: Catalog, limits: Limits): number {
   throw tooLarge("The number of a map's indexes", 'indexes', limits, 'Drop one first.');
 }
 
-/** It needs no receipt: made again, it changes nothing. */
-export async function createIndex(
+/** Puts the index into the map's catalog, unless it is there. `ifNew` refuses an index that is not. */
+export function addIndex(
   context: EngineContext,
-  call: Call,
-  request: CreateIndexRequest,
+  caller: Caller,
+  name: string,
+  wanted: Index,
+  ifNew: SojournError | undefined,
 ): Promise<void> {
-  const { map } = call;
-  const { wanted } = request;
-  await inLockedRound(context, call.maps, async (round) => {
+  const map = context.mapNamed(name);
+  return inLockedRound(context, map.alone, async (round) => {
     await round.open([], 0);
-    call.caller.signal.throwIfAborted();
+    caller.signal.throwIfAborted();
     const catalog = round.catalogOf(map);
     const existing = catalog.find(wanted.name);
     const refusal = existing
       ? differenceOf(existing, wanted)
-      : (request.refusal ?? context.mapLimit.occupy(new Set([map.name])));
+      : (ifNew ?? context.mapLimit.occupy(new Set([map.name])));
     if (refusal !== undefined) throw refusal;
     if (existing !== undefined) return;
     const id = freeId(catalog, context.limits);
     const state = map.size === 0 ? 'ready' : 'building';
     stageRecord(round, map, id, { ...wanted.record, id, state });
   });
-  call.moveTo('done');
-  request.deliver(undefined);
 }
 
 /** The rows that one commit cannot remove are left to the builder. */

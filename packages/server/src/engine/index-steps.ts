@@ -98,11 +98,8 @@ async function nextMoves(
     for await (const rows of snapshot.scan(range, FIRST_PAGE_ENTRIES)) {
       for (const left = entriesOf(rows); left.length > 0; ) {
         if (meter.cost > ROUND_COST || functionMs > FUNCTION_MS) return { moves, isLast: false };
-        const [entries, startedAt, costBefore] = [
-          left.splice(0, count),
-          performance.now(),
-          meter.cost,
-        ];
+        const entries = left.splice(0, count);
+        const [startedAt, costBefore] = [performance.now(), meter.cost];
         const found = await requireIndexKeys(round.context.runner, index, entries);
         functionMs += performance.now() - startedAt;
         for (const [at, { key, value }] of entries.entries()) {

@@ -117,13 +117,10 @@ async function stageWrites(
       room -= write.before?.value.length ?? 0;
       writes.push(write);
     }
-    if (!isLoaded || room < 0)
-      return tooLarge(
-        'What the transaction replaces',
-        'transactionBytes',
-        limits,
-        TRANSACTION_WAY_OUT,
-      );
+    if (!isLoaded || room < 0) {
+      const what = 'What the transaction replaces';
+      return tooLarge(what, 'transactionBytes', limits, TRANSACTION_WAY_OUT);
+    }
     if (pacer.isDue) await pacer.pause();
   }
   return stageAlone(round, await planAlone(round, transaction, writes));

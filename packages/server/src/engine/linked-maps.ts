@@ -8,33 +8,22 @@ export interface LinkedMaps {
 
 /** Splits calls so that no map is in two parts. Each part keeps its calls' order. */
 export function splitByMaps(calls: readonly Call[], alsoMaps: readonly MapState[]): LinkedMaps[] {
-  const parents = new Map<MapState, MapState>();
-  const rootOf = (map: MapState): MapState => {
-    let root = map;
-    for (let parent = parents.get(root); parent !== undefined; parent = parents.get(root))
-      root = parent;
-    return root;
-  };
-  for (const call of calls) {
-    for (const map of call.maps.slice(1)) {
-      const [root, other] = [rootOf(call.map), rootOf(map)];
-      if (other !== root) parents.set(other, root);
-    }
-  }
-
   const parts = new Map<MapState, LinkedMaps>();
-  const placed = new Set<MapState>();
   const partOf = (map: MapState): LinkedMaps => {
-    const root = rootOf(map);
-    const part = parts.get(root) ?? { maps: [], calls: [] };
-    parts.set(root, part);
-    if (placed.size < placed.add(map).size) part.maps.push(map);
+    const part = parts.get(map) ?? { maps: [map], calls: [] };
+    parts.set(map, part);
     return part;
   };
   for (const call of calls) {
-    partOf(call.map).calls.push(call);
-    for (const map of call.maps) partOf(map);
+    const part = partOf(call.map);
+    for (const map of call.maps) {
+      for (const linked of partOf(map) === part ? [] : partOf(map).maps) {
+        part.maps.push(linked);
+        parts.set(linked, part);
+      }
+    }
   }
+  for (const call of calls) partOf(call.map).calls.push(call);
   for (const map of alsoMaps) partOf(map);
-  return [...parts.values()];
+  return [...new Set(parts.values())];
 }

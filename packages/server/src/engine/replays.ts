@@ -48,9 +48,10 @@ export async function replaysOf(
       for (const [id, answer] of packs.flatMap((pack) => [...unpackReceipts(pack)])) {
         const [call, progress] = [byId.get(id), progressIn(answer)];
         if (call === undefined) continue;
-        if (progress === undefined) monitor.replays.inc(1);
-        if (progress === undefined) replays.set(call, answer);
-        else if (isFurther(progress, call.delivery.progress)) call.delivery.progress = progress;
+        if (progress === undefined) {
+          monitor.replays.inc(1);
+          replays.set(call, answer);
+        } else if (isFurther(progress, call.delivery.progress)) call.delivery.progress = progress;
       }
     }
   }

@@ -2,11 +2,8 @@
 import type { SojournError } from '@sojourn/serializer';
 import { unreachable } from '../base/invariant.js';
 import type { CheckedVisitor } from '../code/registry.js';
-import type { Index } from '../indexes/catalog.js';
 import type { VisitorCall } from '../model/calls.js';
 import type { KeyedEntry } from '../model/entry.js';
-import type { Range } from '../model/key-range.js';
-import type { Snapshot } from '../store/store.js';
 import type { Footprint } from '../transaction/transaction.js';
 
 interface OnMap<Kind> {
@@ -36,19 +33,14 @@ export type UnconditionalRequest =
 
 export type PlainRequest = UnconditionalRequest | ConditionalWrite;
 
-/** Takes its place among the caller's calls, so that a query sees those that were made before it. */
-export interface SnapshotRequest extends OnMap<'snapshot'> {
-  /** See `SnapshotOptions`. */
-  readonly followedRange: Range | undefined;
-  deliver(result: Snapshot | SojournError): void;
-}
-
-/** Puts the index into the map's catalog, unless it is there. */
-export interface CreateIndexRequest extends OnMap<'createIndex'> {
-  readonly wanted: Index;
-  /** Why the index may not be made. An index that exists already is not refused. */
-  readonly refusal: SojournError | undefined;
-  deliver(result: undefined | SojournError): void;
+/**
+ * Work that takes its place among the caller's calls on the map, as the snapshot of a query must see
+ * the calls that were made before it. It has no receipt, so it must be safe to repeat.
+ */
+export interface Task extends OnMap<'snapshot' | 'createIndex'> {
+  readonly startsLiveQuery?: boolean;
+  run(): Promise<void>;
+  reject(error: SojournError): void;
 }
 
 export type MapRequest =
@@ -56,7 +48,7 @@ export type MapRequest =
   | VisitorCall<CheckedVisitor>
   | OnMap<'clear'>
   | (OnMap<'dropIndex'> & { readonly name: string });
-export type EngineRequest = MapRequest | SnapshotRequest | CreateIndexRequest;
+export type EngineRequest = MapRequest | Task;
 
 export function hasVisitor(request: EngineRequest): request is VisitorCall<CheckedVisitor> {
   return 'visitor' in request || request.kind === 'changeEach';

@@ -201,7 +201,7 @@ export class Selector {
         // Short queries end within this turn, so they too are answered a share at a time.
         if (call.request.kind === 'snapshot') {
           room--;
-          snapshots -= call.request.followedRange ? LIVE_QUERY_SNAPSHOTS : 1;
+          snapshots -= call.request.startsLiveQuery ? LIVE_QUERY_SNAPSHOTS : 1;
         }
       }
       obstacles ??= new Map();

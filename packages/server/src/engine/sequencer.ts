@@ -171,7 +171,9 @@ export class Sequencer {
       const fitting = Math.floor(
         roundBytes(context.limits.transactionBytes) / (round.largestValue + 1),
       );
-      this.#roundKeys = Math.max(1, Math.min(MAX_ROUND_KEYS, 2 * this.#roundKeys, fitting));
+      // A round on a shared store costs a round trip, so it takes more.
+      const most = MAX_ROUND_KEYS * (context.store.local ? 1 : 2);
+      this.#roundKeys = Math.max(1, Math.min(most, 2 * this.#roundKeys, fitting));
     };
     await context.locks.hold(maps, async () => {
       try {

@@ -22,7 +22,7 @@ export class SharedCallsJob implements Job<Call> {
   readonly #round: Round;
   readonly #calls = new Map<Call, { request: VisitorCall<CheckedVisitor>; changes: Change[] }>();
   readonly #reports = new Map<Call, CallReport>();
-  /** Those that come before the next call. */
+  /** The changes that calls with no visitor made since the last call that was added. */
   #changes: Change[] = [];
   #isSent = false;
 
@@ -72,7 +72,8 @@ export class SharedCallsJob implements Job<Call> {
       await context.code.admitValues(maps.flatMap(({ values }) => values));
     } catch {
       // Run alone, each call finds out whether the stored closure that is refused is in its own way.
-      return void first.escalation.isolate('reads');
+      first.escalation.isolation = 'reads';
+      return undefined;
     }
     const sandboxCalls = calls.map((call) => {
       const { request, changes } = required(this.#calls.get(call), 'a pending call was added');
@@ -132,6 +133,6 @@ export class SharedCallsJob implements Job<Call> {
       keyCount += keys.size;
     }
     escalation.mayDiscover &&= !report.outcome.wantsScan && !report.outcome.wasCutOff;
-    if (!escalation.noteDiscovery() || keyCount > MAX_SHARED_READS) escalation.isolate('reads');
+    if (!escalation.noteDiscovery() || keyCount > MAX_SHARED_READS) escalation.isolation = 'reads';
   }
 }

@@ -1,17 +1,13 @@
 // Snapshots that hold every acknowledged write, and show no entry that has expired.
+import { CostMeter, ROUND_COST } from '../base/cost.js';
 import { required } from '../base/invariant.js';
-import { isDue, type KeyedEntry } from '../model/entry.js';
+import { isDue } from '../model/entry.js';
 import { type Range, rangeAfter } from '../model/key-range.js';
 import { entriesOf } from '../store/entry-record.js';
 import { type EntryFilter, FilteredSnapshot } from '../store/filtered-snapshot.js';
 import type { Snapshot } from '../store/store.js';
 import type { EngineContext } from './context.js';
 import { inLockedRound, inPrivateRound } from './round.js';
-
-/** How much of a followed range is searched for due entries beside each page of the map's expiry. */
-const SEARCHED_ROWS = 1024;
-/** An expiry that is later than this has more to delete than a reader should wait for. */
-const BEHIND_MS = 100;
 
 export type Snapshots = ReadonlyMap<string, Snapshot>;
 
@@ -36,8 +32,9 @@ export function onlySnapshot(snapshots: Snapshots): Snapshot {
 }
 
 /**
- * Entries that have just come due are deleted first. If very many expired together, a reader pays
- * only for its own range, and the rest are deleted in the background.
+ * If entries are due, one round deletes a page of them first. That round also waits for every write
+ * that began earlier, which may yet renew an entry. Entries that are still due are then hidden, so a
+ * reader does not pay for all that expired together.
  */
 export async function freshSnapshots(
   context: EngineContext,
@@ -46,25 +43,27 @@ export async function freshSnapshots(
 ): Promise<Snapshots> {
   const { store, mapNamed } = context;
   const only = maps !== 'all' && maps.length === 1 ? maps[0] : undefined;
-  for (let [tries, unsearched] = [0, followedRange]; ; tries++) {
+  const settled = new Set<string>();
+  for (let unsearched = followedRange; ; ) {
     const snapshots =
       only === undefined
         ? await store.snapshots(maps)
         : new Map([[only, await store.snapshot(only)]]);
     const due = [...snapshots].filter(([, { head }]) => isDue(head.nextExpiry, now));
-    const isBehind = tries > 0 || due.some(([, { head }]) => head.nextExpiry < now - BEHIND_MS);
-    if (due.length === 0 || (isBehind && unsearched === undefined)) {
-      const unexpired: EntryFilter = async (entries) =>
-        entries.map(({ expiresAt }) => !isDue(expiresAt, now));
-      for (const [name, whole] of due) snapshots.set(name, new FilteredSnapshot(whole, unexpired));
-      return snapshots;
-    }
     let keys: string[] = [];
-    if (isBehind && unsearched !== undefined) {
-      const entries = await firstEntries(onlySnapshot(snapshots), unsearched);
-      keys = entries.flatMap(({ key, expiresAt }) => (isDue(expiresAt, now) ? key : []));
-      if (keys.length === 0 && entries.length < SEARCHED_ROWS) return snapshots;
-      unsearched = rangeAfter(unsearched, required(entries.at(-1), 'an entry was found').key);
+    if (due.every(([name]) => settled.has(name))) {
+      if (due.length === 0) return snapshots;
+      if (unsearched === undefined) {
+        const unexpired: EntryFilter = async (entries) =>
+          entries.map(({ expiresAt }) => !isDue(expiresAt, now));
+        for (const [name, whole] of due)
+          snapshots.set(name, new FilteredSnapshot(whole, unexpired));
+        return snapshots;
+      }
+      keys = await firstDueKeys(onlySnapshot(snapshots), unsearched, now);
+      const last = keys.at(-1);
+      if (last === undefined) return snapshots;
+      unsearched = rangeAfter(unsearched, last);
     }
     closeAll(snapshots);
     for (const [name] of due) {
@@ -73,22 +72,24 @@ export async function freshSnapshots(
       await inRound(context, source.maps, (round) =>
         round.open([], Number.POSITIVE_INFINITY, [source]),
       );
+      settled.add(name);
     }
   }
 }
 
-/** Fewer than `SEARCHED_ROWS` only if the range has no more. It keeps no values, and closes the snapshot if it fails. */
-async function firstEntries(
-  snapshot: Snapshot,
-  range: Range,
-): Promise<Omit<KeyedEntry, 'value'>[]> {
-  const entries: Omit<KeyedEntry, 'value'>[] = [];
+/** As many as one round should load and delete. It closes the snapshot if it fails. */
+async function firstDueKeys(snapshot: Snapshot, range: Range, now: number): Promise<string[]> {
+  const [keys, meter]: [string[], CostMeter] = [[], new CostMeter()];
   try {
     for await (const rows of snapshot.scan(range)) {
-      for (const { key, expiresAt } of entriesOf(rows)) entries.push({ key, expiresAt });
-      if (entries.length >= SEARCHED_ROWS) break;
+      for (const { key, value, expiresAt } of entriesOf(rows)) {
+        if (!isDue(expiresAt, now)) continue;
+        keys.push(key);
+        meter.add(value.length);
+      }
+      if (meter.cost > ROUND_COST / 4) break;
     }
-    return entries;
+    return keys;
   } catch (error) {
     snapshot.close();
     throw error;

@@ -93,10 +93,8 @@ export class Admission {
       return this.#valuesWithCode && code.admitValues(this.#valuesWithCode)?.then(() => request);
     return store.snapshot(query.map).then(async (snapshot) => {
       snapshot.close();
-      return {
-        ...request,
-        stages: (await inKeyOrder(this.#services, query, snapshot.head)).stages,
-      };
+      const { stages } = await inKeyOrder(this.#services, query, snapshot, false);
+      return { ...request, stages };
     });
   }
 

@@ -2,9 +2,8 @@ import { SojournError } from '@sojourn/serializer';
 import { type Locale, SERVER_LOCALE } from '@sojourn/serializer/internal';
 import type { WireVisitor } from '@sojourn/serializer/protocol';
 import { expected, tooLarge } from '../base/errors.js';
-import type { CodeText } from '../code/analysis.js';
 import type { CheckedCode, CheckedVisitor } from '../code/registry.js';
-import { Visitor } from '../model/visitor.js';
+import { type CodeText, Visitor } from '../model/visitor.js';
 import type { Services } from '../transaction/services.js';
 
 /**

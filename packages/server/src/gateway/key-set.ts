@@ -1,6 +1,7 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import { createLocalJWKSet, type JWTVerifyGetKey } from 'jose';
 import type { Logger } from 'pino';
+import { reasonOf } from '../base/errors.js';
 import { readKeys } from './key-document.js';
 
 const FETCH_MS = 5000;
@@ -10,11 +11,6 @@ const MAX_AGE_MS = 600_000;
 /** How long a sign-in waits for a routine refresh, before it goes on with the keys that are known. */
 const PATIENCE_MS = 1000;
 const RETRY_MS = 30_000;
-
-function reasonOf(error: unknown): string {
-  const { message, cause } = error as Error;
-  return cause instanceof Error ? `${message}: ${cause.message}` : message;
-}
 
 function statusError({ status, headers }: Response): Error {
   const target = headers.get('location')?.split('?')[0];

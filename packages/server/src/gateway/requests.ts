@@ -7,19 +7,12 @@ import type { Ending, Query } from '../query/query.js';
 /** One that the gateway keeps track of until it ends, and that a client can cancel. */
 export type OpenableRequest =
   | { readonly kind: 'maps' }
-  | {
-      readonly kind: 'dump';
-      readonly maps: readonly string[] | null;
-    }
+  | { readonly kind: 'dump'; readonly maps: readonly string[] | null }
   | { readonly kind: 'indexes'; readonly map: string }
   | ({ readonly kind: 'tryEntries' } & TrialRequest)
   | { readonly kind: 'createIndex'; readonly map: string; readonly options: IndexOptions }
   | { readonly kind: 'stream' | 'visibleSize'; readonly query: Query }
-  | {
-      readonly kind: 'query' | 'watch';
-      readonly query: Query;
-      readonly terminal: Ending;
-    }
+  | { readonly kind: 'query' | 'watch'; readonly query: Query; readonly terminal: Ending }
   | {
       readonly kind: 'subscribe';
       readonly query: Query;

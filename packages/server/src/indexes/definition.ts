@@ -1,6 +1,6 @@
 import type { SojournError } from '@sojourn/serializer';
 import { isCodeText, packArray, unpackArray } from '@sojourn/serializer/messagepack';
-import type { CodeText } from '../code/analysis.js';
+import type { CodeText } from '../model/visitor.js';
 import { damaged } from '../store/failures.js';
 
 /** All that `createIndex` was given. Catalogs and backups keep it, each under its own version. */

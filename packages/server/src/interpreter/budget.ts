@@ -33,11 +33,6 @@ export function isCertainTypeError(thrown: unknown): boolean {
   return thrown === NULLISH_RECEIVER;
 }
 
-/** A built-in that throws is a surprise too: the sandbox words that error. */
-export function reasonOf(thrown: unknown): GiveUpReason {
-  return thrown instanceof GiveUp ? thrown.reason : 'operation';
-}
-
 const budget = { steps: 0, granted: 0, spentBefore: 0, callDepth: 0 };
 
 export function resetBudget(steps = RUN_STEPS): void {
@@ -48,7 +43,7 @@ export function resetBudget(steps = RUN_STEPS): void {
 
 /** By all runs so far. A run that gave up counts with no more than its budget. */
 export function stepsSpent(): number {
-  return budget.spentBefore + budget.granted - (budget.steps > 0 ? budget.steps : 0);
+  return budget.spentBefore + budget.granted - (Math.max(0, budget.steps) || 0);
 }
 
 export function stepsLeft(): number {

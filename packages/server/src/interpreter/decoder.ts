@@ -1,5 +1,5 @@
 import { CaptureDecoder, type Linker, Tag } from '@sojourn/serializer/internal';
-import type { CodeText } from '../code/analysis.js';
+import type { CodeText } from '../model/visitor.js';
 import { giveUp, spend, spendOnText } from './budget.js';
 import { spendOnLookup } from './built-ins/collections.js';
 import { spendOnNewField } from './properties.js';

@@ -45,7 +45,7 @@ export class Evaluation implements Unit {
 
   /** Takes the `Side`s that the user may see of each change, or undefined if the rule was too slow. */
   restrict(sides: readonly number[] | undefined): void {
-    if (sides === undefined) this.escalation.isolate('slow');
+    if (sides === undefined) this.escalation.isolation = 'slow';
     else if (sides.includes(0)) this.changes = this.changes.filter((_, at) => sides[at] !== 0);
     this.sides = sides?.filter((seen) => seen !== 0);
   }

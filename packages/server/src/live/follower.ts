@@ -16,70 +16,56 @@ export interface FeedServices extends Services {
 
 /**
  * Gives one consumer every change after an offset, in order. Whenever the feed detaches it, it keeps
- * only its offset, deals with the cause, and attaches again there.
+ * only its offset, deals with the cause, and attaches again there. Ends only by throwing.
  */
-export class Follower {
-  readonly #services: FeedServices;
-  readonly #filter: ChangeFilter;
-  readonly #consumer: ChangeConsumer;
-  #slow = false;
+export async function follow(
+  { runner, monitor, feedOf }: FeedServices,
+  filter: ChangeFilter,
+  consumer: ChangeConsumer,
+  from: LogOffset,
+): Promise<never> {
+  let slow = false;
+  // A function of its own, so that no page stays in memory while the consumer waits.
+  const goOn = async (offset: LogOffset): Promise<LogOffset> => {
+    const { quota, signal } = consumer.requester;
+    signal.throwIfAborted();
+    const left = await whileAttached(feedOf(filter.query.map), { filter, consumer, slow }, offset);
+    if (left.error !== undefined) throw left.error;
+    if (left.stuck === undefined) return left.offset;
 
-  constructor(services: FeedServices, filter: ChangeFilter, consumer: ChangeConsumer) {
-    this.#services = services;
-    this.#filter = filter;
-    this.#consumer = consumer;
-  }
-
-  /** Ends only by throwing. */
-  async run(from: LogOffset): Promise<never> {
-    for (let offset = from; ; ) {
-      if (!this.#consumer.hasRoom) await this.#consumer.room();
-      offset = await this.#whileAttached(offset).then((detachment) => this.#resolve(detachment));
-    }
-  }
-
-  #resolve({ offset, error, stuck }: Detachment): LogOffset | Promise<LogOffset> {
-    if (error !== undefined) throw error;
-    return stuck === undefined ? offset : this.#evaluateAlone(stuck);
-  }
-
-  /** The one change that the shared process did not get through, now with the full limits. */
-  async #evaluateAlone({
-    page,
-    change,
-    isolation,
-  }: NonNullable<Detachment['stuck']>): Promise<LogOffset> {
-    const { runner, monitor } = this.#services;
-    const filter = this.#filter;
-    const { quota, signal } = this.#consumer.requester;
+    // The one change that the shared process did not get through now has the full limits.
+    const { page, change, isolation } = left.stuck;
     const evaluation = new Evaluation(filter, quota, [change], isolation);
     await runner.run(new PageJob(runner, page, [evaluation], new Pacer(), signal));
     signal.throwIfAborted();
-    const offset = page.offsetAfter(evaluation.isComplete ? change + 1 : change);
-    deliver(this.#consumer, page, evaluation, offset);
-    this.#slow = evaluation.ms >= QUICK_MS;
+    const reached = page.offsetAfter(evaluation.isComplete ? change + 1 : change);
+    deliver(consumer, page, evaluation, reached);
+    slow = evaluation.ms >= QUICK_MS;
     monitor.visitorsRan(evaluation.ms, filter.query.map, filter.visitors);
     if (evaluation.error !== undefined) throw evaluation.error;
-    return offset;
-  }
+    return reached;
+  };
+  for (let offset = from; ; offset = await goOn(offset))
+    if (!consumer.hasRoom) await consumer.room();
+}
 
-  #whileAttached(offset: LogOffset): Promise<Detachment> {
-    const consumer = this.#consumer;
-    const { signal } = consumer.requester;
-    signal.throwIfAborted();
-    const feed = this.#services.feedOf(this.#filter.query.map);
-    return new Promise((resolve) => {
-      const leave = (): void => {
-        feed.detach(query);
-        resolve({ offset, error: signal.reason });
-      };
-      const onDetach = (detachment: Detachment): void => {
-        signal.removeEventListener('abort', leave);
-        resolve(detachment);
-      };
-      const query: LiveQuery = { filter: this.#filter, consumer, slow: this.#slow, onDetach };
-      signal.addEventListener('abort', leave, { once: true });
-      feed.attach(query, offset);
-    });
-  }
+function whileAttached(
+  feed: Feed,
+  parts: Omit<LiveQuery, 'onDetach'>,
+  offset: LogOffset,
+): Promise<Detachment> {
+  const { signal } = parts.consumer.requester;
+  return new Promise((resolve) => {
+    const leave = (): void => {
+      feed.detach(query);
+      resolve({ offset, error: signal.reason });
+    };
+    const onDetach = (detachment: Detachment): void => {
+      signal.removeEventListener('abort', leave);
+      resolve(detachment);
+    };
+    const query: LiveQuery = { ...parts, onDetach };
+    signal.addEventListener('abort', leave, { once: true });
+    feed.attach(query, offset);
+  });
 }

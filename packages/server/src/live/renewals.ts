@@ -7,7 +7,7 @@ import { readAhead } from '../store/pages.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter } from './change-filter.js';
 import { type CursorSeal, compareOffsets, formatPosition } from './cursor.js';
-import { Follower } from './follower.js';
+import { follow } from './follower.js';
 import type { LiveServices } from './live.js';
 import { differingRows } from './matching-rows.js';
 import type { Subscriber } from './subscriber.js';
@@ -91,7 +91,7 @@ export class Renewals {
     subscriber.requester = { quota: stream.quota, signal, print };
     try {
       const filter = makeChangeFilter(this.#services, query);
-      await new Follower(this.#services, filter, subscriber).run(subscriber.offset);
+      await follow(this.#services, filter, subscriber, subscriber.offset);
     } catch (error) {
       if (error !== ABANDONED || stream.signal.aborted) throw error;
     } finally {

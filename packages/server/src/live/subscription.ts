@@ -1,20 +1,13 @@
 import { SojournError } from '@sojourn/serializer';
 import { rangeAfter } from '../model/key-range.js';
 import type { SinkItems } from '../model/query-jobs.js';
-import {
-  checkBounds,
-  fingerprint,
-  inKeyOrder,
-  isPerEntry,
-  type Query,
-  visitorsIn,
-} from '../query/query.js';
+import { fingerprint, inKeyOrder, isPerEntry, type Query, visitorsIn } from '../query/query.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
 import { type Cursor, CursorSeal, cursorExpired, formatPosition } from './cursor.js';
-import { Follower } from './follower.js';
+import { follow } from './follower.js';
 import type { LiveServices } from './live.js';
 import { matchingRows } from './matching-rows.js';
 import { Renewals } from './renewals.js';
@@ -51,10 +44,7 @@ export async function runSubscription(
   const renewals = signIn && new Renewals(services, signIn, query, subscriber, sealFor);
   try {
     const cursor = after === null ? undefined : subscriber.seal.open(after);
-    if (query.index !== null) {
-      if (cursor === undefined) await checkBounds(services, query, snapshot);
-      query = await inKeyOrder(services, query, snapshot.head);
-    }
+    if (query.index !== null) query = await inKeyOrder(services, query, snapshot, !cursor);
     if (cursor !== undefined) await resumeSnapshot(services, query, cursor, subscriber);
     else if (initial) await sendSnapshot(services, query, snapshot, subscriber);
     snapshot.close();
@@ -65,7 +55,7 @@ export async function runSubscription(
     subscriber.offset = { revision, stamp, consumed: cursor?.consumed };
     if (renewals) return await renewals.follow(query);
     const filter = makeChangeFilter(services, query);
-    return await new Follower(services, filter, subscriber).run(subscriber.offset);
+    return await follow(services, filter, subscriber, subscriber.offset);
   } finally {
     snapshot.close();
     renewals?.close();

@@ -1,13 +1,13 @@
 import { SojournError } from '@sojourn/serializer';
 import { ABANDONED } from '../base/errors.js';
-import { checkBounds, type Ending, inKeyOrder, type Query, visitorsIn } from '../query/query.js';
+import { type Ending, inKeyOrder, type Query, visitorsIn } from '../query/query.js';
 import type { Requester, ResponseStream } from '../query/requester.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
 import type { ChangeConsumer } from './cohort.js';
 import { cursorExpired, type LogOffset } from './cursor.js';
-import { Follower } from './follower.js';
+import { follow } from './follower.js';
 import type { LiveServices } from './live.js';
 import { TopK } from './top-k.js';
 import {
@@ -61,8 +61,7 @@ export async function runWatch(
   signIn: SignIn | undefined,
 ): Promise<never> {
   refuseImpurity(visitorsIn([asked.stages, terminal]));
-  await checkBounds(services, asked, first);
-  const byKey = await inKeyOrder(services, asked, first.head);
+  const byKey = await inKeyOrder(services, asked, first, true);
   const sender = new ResultSender(stream);
   let nextMaintainer = maintainerFor;
   for (
@@ -133,7 +132,7 @@ async function maintain(
     },
     progress,
   };
-  await new Follower(services, filter, consumer).run(snapshot.head).catch((error) => {
+  await follow(services, filter, consumer, snapshot.head).catch((error) => {
     const isOfStage = error instanceof SojournError && !NOT_OF_STAGES.includes(error.code);
     if (!maintainer.looksBeyond || !isOfStage || requester.signal.aborted) throw error;
   });

@@ -38,14 +38,6 @@ export function timeOfExpiry({ ttlMs, expiresAt }: Expiry, now: number): number 
   return ttlMs === 0 ? expiresAt : Math.min(now + ttlMs, Number.MAX_SAFE_INTEGER);
 }
 
-export function expiryAfterUpdate(
-  { ttlMs, renewTtl }: TtlWindow,
-  expiresAt: number,
-  now: number,
-): number {
-  return expiresAt > 0 && !renewTtl ? expiresAt : timeOfExpiry({ ttlMs, expiresAt }, now);
-}
-
 /** What `ttl` answers for an entry that is there. */
 export function timeLeft(expiry: Expiry, now: number): number | null {
   const expiresAt = timeOfExpiry(expiry, now);

@@ -17,11 +17,16 @@ export interface CodeTraits {
   readonly setsVariable: boolean;
 }
 
-/** Code that has passed validation. */
-export interface SandboxCode extends CodeTraits {
-  readonly id: string;
+export interface CodeText {
   readonly source: string;
   readonly names: readonly string[];
+  /** What the client says that it is. */
+  readonly id?: string;
+}
+
+/** Code that has passed validation. */
+export interface SandboxCode extends CodeText, CodeTraits {
+  readonly id: string;
   readonly mayChangeObjects: boolean;
   /** Names it to sandbox processes. Never used twice. */
   readonly serial: number;

@@ -7,7 +7,6 @@ import type { Snapshot } from '../store/store.js';
 import { readPage } from './page.js';
 import { planAccess, scanOf } from './plan/planner.js';
 import {
-  checkBounds,
   type Ending,
   inKeyOrder,
   type KeysRequest,
@@ -51,8 +50,7 @@ async function nextKeys(
   snapshot: Snapshot,
   { after, scans }: KeysRequest,
 ): Promise<Uint8Array> {
-  if (after === null) await checkBounds(services, whole, snapshot);
-  const ordered = await inKeyOrder(services, whole, snapshot.head);
+  const ordered = await inKeyOrder(services, whole, snapshot, after === null);
   const query = after === null ? ordered : { ...ordered, range: rangeAfter(ordered.range, after) };
   const access = scans
     ? scanOf(query, STEP_KEYS)

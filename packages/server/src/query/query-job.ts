@@ -4,6 +4,7 @@ import type { Head, Snapshot } from '../store/store.js';
 import type { AccessPath } from './plan/planner.js';
 import type { Query } from './query.js';
 import type { Requester } from './requester.js';
+
 export interface QueryJob<Kind extends Sink['kind'] = Sink['kind']> {
   readonly query: Query;
   readonly sink: Sink<CheckedVisitor> & { readonly kind: Kind };

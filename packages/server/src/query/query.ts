@@ -6,7 +6,7 @@ import type { Range } from '../model/key-range.js';
 import type { Stage, Terminal } from '../model/stages.js';
 import { Visitor } from '../model/visitor.js';
 import type { Visibility } from '../rules/visibility.js';
-import type { Head, Snapshot } from '../store/store.js';
+import type { Snapshot } from '../store/store.js';
 import type { Services } from '../transaction/services.js';
 import type { Residents } from './residents.js';
 
@@ -43,29 +43,20 @@ export interface QueryServices extends Services {
   readonly residents: Residents;
 }
 
-/** The same entries in key order: a range of an index becomes a first stage. */
-export async function inKeyOrder({ catalogs }: Services, query: Query, head: Head): Promise<Query> {
-  if (query.index === null) return query;
-  const { index, indexKeys } = (await catalogs.load(head.catalog)).resolve(query.map, query.index);
-  const stage = {
-    kind: 'indexed',
-    visitor: index.function.visitor,
-    multi: index.multi,
-    indexKeys,
-  } as const;
-  return { ...query, index: null, stages: [stage, ...query.stages] };
-}
-
-/** For a read that goes in key order. One in the index's order checks as it goes. */
-export async function checkBounds(
-  services: Services,
+/** The same entries in key order: a range of an index becomes a first stage. A first read checks the bounds. */
+export async function inKeyOrder(
+  { catalogs }: Services,
   query: Query,
   snapshot: Snapshot,
-): Promise<void> {
-  if (query.index === null || query.visibility !== undefined) return;
-  const catalog = await services.catalogs.load(snapshot.head.catalog);
-  const { index, parts } = catalog.resolve(query.map, query.index);
-  await checkKinds(snapshot, index, parts);
+  isFirst: boolean,
+): Promise<Query> {
+  if (query.index === null) return query;
+  const catalog = await catalogs.load(snapshot.head.catalog);
+  const { index, indexKeys, parts } = catalog.resolve(query.map, query.index);
+  if (isFirst && query.visibility === undefined) await checkKinds(snapshot, index, parts);
+  const { function: keyOf, multi } = index;
+  const stage = { kind: 'indexed', visitor: keyOf.visitor, multi, indexKeys } as const;
+  return { ...query, index: null, stages: [stage, ...query.stages] };
 }
 
 /** Whether a stage looks at each entry by itself. */

@@ -1,5 +1,6 @@
 // Finds the expressions of a rule and of its helpers that may hold a claim. Values are followed
 // through variables, calls, records and arrays, in any order, until nothing new is found.
+
 import {
   type FunctionTree,
   keyName,
@@ -10,7 +11,7 @@ import {
   unpackCaptures,
 } from '@sojourn/serializer/internal';
 import type * as Syntax from 'estree';
-import type { CodeText } from '../code/analysis.js';
+import type { CodeText } from '../model/visitor.js';
 
 /** A value, named by where it is from: the token, the syntax that made it, or a captured object. */
 type Origin = object;

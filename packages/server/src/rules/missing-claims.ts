@@ -2,9 +2,10 @@
 // every user whose token lacks that claim. Rules are therefore rewritten before they are compiled: a
 // claim that is compared or searched for is replaced, where it is `undefined`, by a value that matches
 // nothing. The interpreter, the planner and the sandbox all run the rewritten code, so they agree.
+
 import { keyName, printCode, rewriteSyntax } from '@sojourn/serializer/internal';
 import type * as Syntax from 'estree';
-import type { CodeText } from '../code/analysis.js';
+import type { CodeText } from '../model/visitor.js';
 import { type ClaimFlow, isEquality, isNullishLiteral } from './claim-flow.js';
 
 /** `NaN`, in a spelling that no variable can hide. No operator finds it equal to anything. */

@@ -48,10 +48,6 @@ export class Escalation {
     this.#discoveryRuns = 0;
   }
 
-  isolate(isolation: Isolation): void {
-    this.isolation = isolation;
-  }
-
   /** Counts a discovery run. Returns whether the work may have another in its tier. */
   noteDiscovery(): boolean {
     const most = MAX_DISCOVERY_RUNS[this.reason === undefined ? 'interpreter' : 'sandbox'];

@@ -66,6 +66,7 @@ export class Runner {
     try {
       return work();
     } catch (thrown) {
+      // A built-in that throws is a surprise too: the sandbox words that error.
       return thrown instanceof GiveUp ? thrown : new GiveUp('operation');
     }
   }
@@ -82,7 +83,7 @@ export class Runner {
         const { quota, tier } = escalation;
         const isBarred = lane === 'changes' && quota.barredFromChanges;
         if (tier === 'own') escalation.isolation ??= 'quarantine';
-        else if (isBarred || overruns.get(quota) === MAX_OVERRUNS) escalation.isolate('slow');
+        else if (isBarred || overruns.get(quota) === MAX_OVERRUNS) escalation.isolation = 'slow';
       }
       const sharing = units.filter(({ escalation }) => escalation.isolation === undefined);
       if (sharing.length === 0 && job.signal === undefined) return;
@@ -148,23 +149,24 @@ export class Runner {
     for (const [at, { escalation }] of units.entries()) {
       const { quota } = escalation;
       const ownMs = endedMs[at];
+      let hasOverrun = stop !== 'lost';
       if (ownMs !== undefined) {
         quota.charge(ownMs, now);
-        if (ownMs > hardMs) quota.noteOverrun();
-        else quota.cleanRuns++;
+        if (lane === 'calls' && ownMs <= hardMs) quota.cleanRuns++;
+        hasOverrun = ownMs > hardMs;
       } else if (stop === 'overran' && at === endedMs.length) {
         quota.charge(ms, now);
-        quota.noteOverrun();
         overruns.set(quota, (overruns.get(quota) ?? 0) + 1);
-        escalation.isolate(ms > STALL_FACTOR * hardMs ? 'suspect' : 'slow');
+        escalation.isolation = ms > STALL_FACTOR * hardMs ? 'suspect' : 'slow';
       } else if (stop !== undefined && stop !== 'overran') {
         // A query has its exchanges to itself. Otherwise nobody knows which unit a kill was for, and
         // the units of an account with a clean record are tried once more.
         const isTrusted = lane !== 'queries' && quota.cleanRuns >= TRUSTED_AFTER_RUNS;
-        if (stop !== 'lost') quota.noteOverrun();
         if ((stop !== 'lost' && !isTrusted) || ++escalation.losses > 1)
-          escalation.isolate('suspect');
-      }
+          escalation.isolation = 'suspect';
+      } else continue;
+      // Only calls go without V8's timeout, so only calls earn that and lose it.
+      if (lane === 'calls' && hasOverrun) quota.noteOverrun();
     }
   }
 }

@@ -14,7 +14,7 @@ const MAX_RUNNING_STEPS = 3;
 export class Quota {
   /** Work that outran its slice, and has or waits for a process of its own. */
   readonly slowRuns = { calls: 0, changes: 0, entries: 0, queries: 0 };
-  /** Runs that have come to an end in a shared process. */
+  /** Calls that have come to an end in a shared process. */
   cleanRuns = 0;
   /** Held for a step of a query. */
   readonly steps = new Semaphore(MAX_RUNNING_STEPS);

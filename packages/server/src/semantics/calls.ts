@@ -9,7 +9,6 @@ import type {
   UpdateKeyCall,
   VisitorCall,
 } from '../model/calls.js';
-import { expiryAfterUpdate } from '../model/entry.js';
 import type { TransactionWrite } from '../model/writes.js';
 import { current } from './ambient.js';
 import type { BoundVisitor, CallRuntime, MapSource, OpenValue } from './call-runtime.js';
@@ -100,8 +99,9 @@ function updateKey<V, Bound extends BoundVisitor>(
   const value = returned === undefined ? before.encode() : runtime.encodeStored(returned);
   const next = returned === undefined ? before.value : returned;
   const result = pick ? runtime.encodeResult(pick.call([next, key])) : null;
-  const expiresAt = expiryAfterUpdate(window, entry?.expiresAt ?? 0, current.ambient.now());
-  return { kind: 'done', result, writes: [{ map: 0, key, value, ttlMs: 0, expiresAt }] };
+  const ttlMs = entry?.expiresAt && !window.renewTtl ? 0 : window.ttlMs;
+  const expiresAt = ttlMs > 0 ? 0 : (entry?.expiresAt ?? 0);
+  return { kind: 'done', result, writes: [{ map: 0, key, value, ttlMs, expiresAt }] };
 }
 
 /**

@@ -157,7 +157,7 @@ export class TransactionMap {
     if (written !== undefined) return written.value;
     const entry = this.source.entry(key);
     this.#scope.runtime.charge(key, entry?.value ?? null);
-    return entry && entry.value;
+    return entry ? entry.value : entry;
   }
 
   /** Undefined for a missing key. */

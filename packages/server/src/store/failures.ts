@@ -1,15 +1,7 @@
 import { SojournError } from '@sojourn/serializer';
+import { reasonOf } from '../base/errors.js';
 import { BrokenInvariant } from '../base/invariant.js';
 import { MalformedRecord } from './bytes.js';
-
-/** The innermost message on one line: drivers wrap the cause in errors that say less. */
-export function reasonOf(error: unknown): string {
-  if (!(error instanceof Error)) return String(error);
-  if (error.cause instanceof Error && !(error instanceof SojournError))
-    return reasonOf(error.cause);
-  if (error instanceof AggregateError) return reasonOf(error.errors[0]);
-  return error.message.replace(/\s+/g, ' ').replace(/\.? ?$/, '');
-}
 
 /** Drivers and the system give their errors a `code`. The language's own come from our mistakes. */
 function isServerFault(error: unknown): error is Error {

@@ -1,4 +1,4 @@
-import { reasonOf } from './failures.js';
+import { reasonOf } from '../base/errors.js';
 import type { Commit } from './store.js';
 
 type Listener = (commit?: Commit) => void;

@@ -1,6 +1,7 @@
 import type { Entry } from '../model/entry.js';
 import type { Change, MapState } from './map-state.js';
 import type { Transaction } from './transaction.js';
+
 /** What calls that are not staged yet will write, for the calls after them to read. */
 export class PendingWrites {
   /** Null for a map in which any key may be written. */

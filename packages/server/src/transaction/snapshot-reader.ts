@@ -61,13 +61,8 @@ export class SnapshotReader {
     this.reads = transaction.readsOf(map);
     this.#services = services;
     // A second run holds the maps' locks, so the rule gets no more time than the call.
-    this.#snapshot = visiblePart(
-      services.runner,
-      whole,
-      visibility,
-      transaction.principal,
-      'callMs',
-    );
+    const { principal } = transaction;
+    this.#snapshot = visiblePart(services.runner, whole, visibility, principal, 'callMs');
     this.#isUnderRule = visibility !== undefined;
     this.#bytes = bytes;
   }
@@ -86,7 +81,7 @@ export class SnapshotReader {
     }
     const named = fetch.range.index && (await this.#resolve(fetch.range.index));
     if (named instanceof SojournError) {
-      // The refusal depends on the catalog and on rows outside the range.
+      // The refusal may rest on entries outside the range, so any write conflicts with it.
       this.reads.addSpan(WHOLE_MAP);
       return { kind: 'invalid', code: named.code, message: named.message };
     }

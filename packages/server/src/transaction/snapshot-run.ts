@@ -169,19 +169,10 @@ export class SnapshotRun implements Job<Unit>, Unit {
 
   async #fetchInTime(fetch: Fetch): Promise<Uint8Array> {
     const { limits } = this.#services;
-    if (
-      performance.now() - this.#startedAt <=
-      Math.max(limits.queryMs, TIME_FACTOR * limits.callMs)
-    )
-      return this.#fetch(fetch);
-    throw limitError(
-      'time',
-      limits,
-      'queryMs',
-      this.#transaction.visitors,
-      null,
-      TRANSACTION_WAY_OUT,
-    );
+    const allowedMs = Math.max(limits.queryMs, TIME_FACTOR * limits.callMs);
+    if (performance.now() - this.#startedAt <= allowedMs) return this.#fetch(fetch);
+    const { visitors } = this.#transaction;
+    throw limitError('time', limits, 'queryMs', visitors, null, TRANSACTION_WAY_OUT);
   }
 
   /** Resolves to an encoded `Fetched`. */

@@ -1,4 +1,6 @@
 // Reads spans of one map for a round, with all that is staged laid over them.
+
+import { NO_INTERVALS } from '../model/intervals.js';
 import { lowerBound, PAST_SORT_KEYS, type SortKey } from '../model/sort-key.js';
 import {
   idOfSpan,
@@ -8,7 +10,6 @@ import {
   type SpanRead,
   spanAfter,
 } from '../model/spans.js';
-import { NO_GAPS } from '../store/gaps.js';
 import type { LocalReads } from '../store/store.js';
 import type { MapState, StagedWrites } from './map-state.js';
 
@@ -40,7 +41,7 @@ export class StagedSpans {
   /** Oldest first. A part that is committed meanwhile stays, since a loaded span may be older. */
   readonly #parts = new Set<StagedWrites>();
   /** So that the hundredth call on the head of a queue does not step over what the others took. */
-  readonly #gaps = { keys: NO_GAPS, indexRows: NO_GAPS };
+  readonly #gaps = { keys: NO_INTERVALS, indexRows: NO_INTERVALS };
 
   constructor(map: MapState, local: LocalReads | undefined) {
     this.#map = map;

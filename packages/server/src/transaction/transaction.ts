@@ -120,7 +120,7 @@ export class Transaction implements ReadSource {
     return true;
   }
 
-  /** Undefined if it takes `judgeKeys` to tell. For an entry that has not been judged, only during a run. */
+  /** Undefined if it takes `judgeKeys` to tell. Without its verdict, this runs the rule, so a run must be under way. */
   isVisible(map: MapState, key: string, entry: Entry): boolean | undefined {
     const visibility = this.policyOf(map)?.visibility;
     if (visibility?.rule === undefined) return visibility === undefined;

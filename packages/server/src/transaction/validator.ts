@@ -35,14 +35,9 @@ export class Validator {
   async holdsThroughLog(goal?: Position): Promise<boolean> {
     const { map, reads } = this.#reader;
     if (reads.isEmpty) return true;
-    for await (const commits of commitsAfter(
-      this.#services.store,
-      map.name,
-      this.#position,
-      goal,
-    )) {
-      if (await this.#overlaps(([] as Write[]).concat(...commits.map(({ writes }) => writes))))
-        return false;
+    const { store } = this.#services;
+    for await (const commits of commitsAfter(store, map.name, this.#position, goal)) {
+      if (await this.#overlaps(commits.flatMap(({ writes }) => writes))) return false;
       this.#position = commits.at(-1)?.head ?? this.#position;
     }
     return goal === undefined || samePosition(this.#position, goal);
@@ -76,10 +71,11 @@ export class Validator {
 
   async #overlaps(all: readonly Write[]): Promise<boolean> {
     const { reads } = this.#reader;
-    // The snapshot did not show such an entry, so its deletion changes nothing.
-    const writes = all.filter(
-      ({ before, after }) => after || !isDue(before?.expiresAt ?? 0, this.#asOf),
-    );
+    // The snapshot showed no entry that was due, so to the transaction such an entry was missing.
+    const writes = all.flatMap((write) => {
+      if (!isDue(write.before?.expiresAt ?? 0, this.#asOf)) return write;
+      return write.after ? { ...write, before: undefined } : [];
+    });
     const [pacer, meter] = [new Pacer(), new CostMeter()];
     for (const write of writes) {
       if (reads.overlaps(write, NO_ROWS)) return true;
@@ -99,13 +95,8 @@ export class Validator {
         for (const [at, { write, key }] of sides.entries()) {
           const indexKeys = required(found[at], 'each entry has index keys or an error');
           if (!isIndexKeyList(indexKeys)) return true;
-          if (
-            reads.overlaps(
-              write,
-              indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key)),
-            )
-          )
-            return true;
+          const rows = indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key));
+          if (reads.overlaps(write, rows)) return true;
         }
         if (pacer.isDue) await pacer.pause();
       }

@@ -12,6 +12,7 @@ import type { MapState, MapWrite } from './map-state.js';
 import type { Services } from './services.js';
 import { type ReadSource, StagedSpans } from './staged-spans.js';
 import type { WriteBatch } from './write-batch.js';
+
 /** Thrown out of work that was built on a state which no longer holds. The work has only to run again. */
 export const STALE = new SojournError('STORE_UNAVAILABLE', 'The map changed under the call.');
 
@@ -143,7 +144,7 @@ export abstract class Workspace {
     const { map, key, before, after } = write;
     if (before === undefined && after === undefined) return;
     const { entries, spans } = this.#partOf(map);
-    // A deletion of an entry from a snapshot need not be remembered: nothing reads that key again.
+    // `clear` deletes entries that it never loaded and will not read again, so those are not kept.
     if (entries.has(key)) entries.set(key, after ?? null);
     this.largestValue = Math.max(this.largestValue, after?.value.length ?? 0);
     this.batch.write(map, write);

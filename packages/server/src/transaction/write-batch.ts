@@ -3,6 +3,7 @@ import type { Write } from '../model/entry.js';
 import { RowChanges } from '../model/spans.js';
 import { bytesOfWrite } from '../store/store.js';
 import { type MapState, StagedWrites } from './map-state.js';
+
 /** Staged writes that become durable together, or not at all. */
 export class WriteBatch {
   readonly parts: StagedWrites[] = [];

@@ -1,9 +1,10 @@
+import { reasonOf } from '../../base/errors.js';
 import { Pacer, paced } from '../../base/pacing.js';
 import type { Entry } from '../../model/entry.js';
 import { toSortKey } from '../../model/sort-key.js';
 import type { SpanPage, SpanRead } from '../../model/spans.js';
 import { decodeEntry } from '../entry-record.js';
-import { damaged, isDamage, reasonOf, unavailable } from '../failures.js';
+import { damaged, isDamage, unavailable } from '../failures.js';
 import { Followers } from '../followers.js';
 import type { StoreOptions } from '../options.js';
 import { rewind, snapshotOf } from '../rewind.js';

@@ -1,8 +1,8 @@
 import { CostMeter } from '../../base/cost.js';
 import { atOnce, Pacer, paced, type Steps } from '../../base/pacing.js';
+import { type Intervals, NO_INTERVALS } from '../../model/intervals.js';
 import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import { type Span, type SpanPage, type SpanRead, spanAfter } from '../../model/spans.js';
-import { type Gaps, NO_GAPS } from '../gaps.js';
 import { FIRST_PAGE_ROWS } from '../pages.js';
 import { PAGE_BYTES } from '../store.js';
 import type { Memtable } from './memtable.js';
@@ -20,7 +20,7 @@ const SPAN_STEPS = 2048;
 const MIN_GAP_ROWS = 32;
 
 interface GapKeeper {
-  gaps: Gaps;
+  gaps: Intervals;
   readonly additions: number;
 }
 
@@ -32,7 +32,7 @@ export class TableView {
   readonly #pages: Pages;
   readonly #versionCount: number;
   readonly #table: GapKeeper | undefined;
-  readonly #gaps: Gaps;
+  readonly #gaps: Intervals;
   readonly #additions: number | undefined;
 
   constructor(
@@ -42,7 +42,7 @@ export class TableView {
     table?: GapKeeper,
   ) {
     this.#table = table;
-    this.#gaps = table?.gaps ?? NO_GAPS;
+    this.#gaps = table?.gaps ?? NO_INTERVALS;
     this.#additions = table?.additions;
     this.root = root;
     this.memtables = memtables;

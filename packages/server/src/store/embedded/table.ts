@@ -1,5 +1,5 @@
+import { NO_INTERVALS } from '../../model/intervals.js';
 import type { SortKey } from '../../model/sort-key.js';
-import { NO_GAPS } from '../gaps.js';
 import { Memtable } from './memtable.js';
 import type { PageRef } from './page.js';
 import type { Pages } from './pages.js';
@@ -15,7 +15,7 @@ export class Table {
   #memtables: readonly Memtable[] = [];
   /** The newest memtable, unless a checkpoint has taken it. */
   #open: Memtable | undefined;
-  gaps = NO_GAPS;
+  gaps = NO_INTERVALS;
   /** Rises with each row that is added, so that a view can tell whether its gaps are still gaps. */
   additions = 0;
 
@@ -37,7 +37,7 @@ export class Table {
     if (memtable.versionCount === 0) return;
     this.#push(memtable);
     this.additions++;
-    this.gaps = NO_GAPS;
+    this.gaps = NO_INTERVALS;
   }
 
   #push(memtable: Memtable): Memtable {
@@ -69,7 +69,7 @@ export class Table {
   /** Puts a tree that holds all of `frozen` in its place. */
   replace(frozen: TableView, root: PageRef | undefined): void {
     this.root = root;
-    this.gaps = NO_GAPS;
+    this.gaps = NO_INTERVALS;
     this.#memtables = this.#memtables.filter((each) => !frozen.memtables.includes(each));
   }
 }

@@ -1,5 +1,6 @@
+import { reasonOf } from '../../base/errors.js';
 import { invariant } from '../../base/invariant.js';
-import { outcomeUnknown, reasonOf, unavailable } from '../failures.js';
+import { outcomeUnknown, unavailable } from '../failures.js';
 import { readAhead } from '../pages.js';
 import { DiskSpeed } from './disk-speed.js';
 import type { LogFile, LogFiles } from './medium.js';

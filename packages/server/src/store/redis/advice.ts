@@ -1,5 +1,5 @@
 import { SojournError } from '@sojourn/serializer';
-import { reasonOf } from '../failures.js';
+import { reasonOf } from '../../base/errors.js';
 import type { Address } from './address.js';
 import { SetupRefusal } from './refusal.js';
 

@@ -1,5 +1,5 @@
 import { Redis, ReplyError } from 'ioredis';
-import { reasonOf } from '../failures.js';
+import { reasonOf } from '../../base/errors.js';
 import { type Address, type Endpoint, nameOf } from './address.js';
 import { tlsAdvice } from './advice.js';
 import { Refusal, replyError, SetupRefusal } from './refusal.js';

@@ -1,4 +1,5 @@
-import { damaged, reasonOf, unavailable } from '../failures.js';
+import { reasonOf } from '../../base/errors.js';
+import { damaged, unavailable } from '../failures.js';
 import { Refusal } from './refusal.js';
 
 export function isDamageRefusal(error: unknown): boolean {

@@ -1,4 +1,4 @@
-import { reasonOf } from '../failures.js';
+import { reasonOf } from '../../base/errors.js';
 import { Followers } from '../followers.js';
 import type { Commit } from '../store.js';
 import type { RedisConnection } from './connection.js';

@@ -1,13 +1,15 @@
 // Verifies a folder without changing it. LevelDB writes to whatever it opens, so it gets a stand-in
 // folder, with links to the tables and copies of the rest.
+
 import { access, constants, copyFile, mkdtemp, readdir, rm, symlink } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { SojournError } from '@sojourn/serializer';
 import { ClassicLevel } from 'classic-level';
+import { reasonOf } from '../../../base/errors.js';
 import { toSortKey } from '../../../model/sort-key.js';
 import { emptyRows } from '../../entry-record.js';
-import { checkFormat, reasonOf } from '../../failures.js';
+import { checkFormat } from '../../failures.js';
 import type { Rows } from '../../store.js';
 import { type Checkpoint, FORMAT, loadFormat } from '../checkpoint-record.js';
 import { Database, describeSpan, type ReportDamage } from '../database.js';

@@ -1,6 +1,6 @@
 import { access, chmod, constants, mkdir, readdir, realpath, stat } from 'node:fs/promises';
 import { SojournError } from '@sojourn/serializer';
-import { reasonOf } from '../../failures.js';
+import { reasonOf } from '../../../base/errors.js';
 import type { StoreOptions } from '../../options.js';
 import type { ReportDamage } from '../database.js';
 import type { Medium } from '../medium.js';

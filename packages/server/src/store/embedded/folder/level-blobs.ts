@@ -1,5 +1,5 @@
 import { ClassicLevel } from 'classic-level';
-import { reasonOf } from '../../failures.js';
+import { reasonOf } from '../../../base/errors.js';
 import type { Blobs } from '../medium.js';
 import { DamagedPage } from '../pages.js';
 

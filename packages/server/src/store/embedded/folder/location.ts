@@ -1,7 +1,8 @@
 // What can be wrong with a path that should be a data folder, in words.
+
 import { resolve } from 'node:path';
 import { SojournError } from '@sojourn/serializer';
-import { reasonOf } from '../../failures.js';
+import { reasonOf } from '../../../base/errors.js';
 import type { Medium } from '../medium.js';
 
 // What a first start leaves if it is cut short, and what a fresh volume holds.
