@@ -294,6 +294,8 @@ export class Sequencer {
         if (call.state !== 'queued' || call.delivery.noteStoreFailure(now) < limits.storeWaitMs)
           continue;
         call.giveUp(new SojournError('STORE_UNAVAILABLE', error.message));
+        // Later calls of its caller may wait behind it on its other maps.
+        this.#revisit(call.maps);
       }
     }
   }

@@ -117,6 +117,7 @@ class World {
     this.#failureOdds = Infinity;
     if (isShared) (await this.#shared).failureOdds = Infinity;
     await this.#stepUntil(() => this.#servers.every(Boolean));
+    if (this.faults.length > 0) return this.faults[0];
     for (const client of clients) client.reconnect(this.anyServer());
     await this.#stepUntil(() => clients.every(({ unanswered }) => unanswered.size === 0));
     this.#crash(0, true);
