@@ -47,5 +47,5 @@ test('version 2 of an index catalog, and its row for bytes', () => {
   expect(records).toMatchObject([{ id: 1, state: 'ready', rowFormat: 2, isRestored: true }]);
   expect(decodeDefinition(records[0].definition)).toMatchObject({ name: 'byHash', unique: true });
   expect(Buffer.from(encodeCatalog(records)).toString('hex')).toBe(catalog);
-  expect(indexKeysOf(Uint8Array.of(0, 255), false).tokens).toEqual(['\x0c\x0d00ff\x01a']);
+  expect(indexKeysOf(Uint8Array.of(0, 255), false).indexKeys).toEqual(['\x0c\x0d00ff\x01a']);
 });

@@ -24,7 +24,7 @@ const PRIMITIVES = [
 ];
 const OPERANDS = [...PRIMITIVES, {}, [1, 'a', Number.NaN], new Set([0, 'a']), 'k1', 'k'];
 
-// The last ones only look as if they could be looked up.
+// A list is a chain of filters. The last ones only look as if they could be looked up.
 const FILTERS = [
   '(e) => e.a === c',
   '(e) => c === e.a && e.b !== 1',
@@ -36,6 +36,12 @@ const FILTERS = [
   '(e, key) => key === c',
   'function (e) { return e.b === 1 && e.a !== c; }',
   '(e) => e.a === null',
+  '(e) => { return e.a === c; }',
+  '(e) => { const { a } = e; if (a !== c) return false; return e.b !== 1; }',
+  '(e) => { const same = (x, y) => x === y; return same(e.nested.a, c); }',
+  '(e) => new Set([c, 1]).has(e.a)',
+  ['(e) => e.b !== 1', '(e) => e.a === c'],
+  ['(e) => e.nested.list.length > 0', '(e) => e.a === c'],
   '(e) => e.a === c || e.b === 1',
   '(e) => e.a == c',
   '(e) => (e.a === c) === false',
@@ -86,12 +92,18 @@ test.each([1, 2])(
     const subscribers = await Promise.all(
       FILTERS.flatMap((source) => OPERANDS.map((c) => ({ source, c }))).map(
         async ({ source, c }) => {
-          const filter = new Function('c', 'box', `return ${source}`)(structuredClone(c), {
-            c: structuredClone(c),
-          });
+          const filters = [source].flat().map((each) =>
+            new Function('c', 'box', `return ${each}`)(structuredClone(c), {
+              c: structuredClone(c),
+            }),
+          );
+          const filter = (value, key) => filters.every((each) => each(value, key));
           const heard = [];
           const onError = ({ code }) => heard.push(code);
-          const query = map.query().filter(closure(filter, { c, box: { c } }));
+          const query = filters.reduce(
+            (earlier, each) => earlier.filter(closure(each, { c, box: { c } })),
+            map.query(),
+          );
           await query.subscribe(({ type, key }) => heard.push(`${type} ${key}`), { onError });
           return { source, c, filter, heard };
         },
@@ -126,21 +138,69 @@ test.each([1, 2])(
   },
 );
 
-test('a write runs only the filter that it concerns, once for all who share it', async () => {
-  const { server, map } = await scene();
-  let heard = 0;
-  const join = (room) =>
-    map
-      .with({ room })
-      .query()
-      .filter((post) => post.room === room)
-      .subscribe(() => heard++);
-  await Promise.all(Array.from({ length: 200 }, (_, index) => join(index % 100)));
-  const post = (room) => map.set(`post ${room}`, { room });
-  await Promise.all([post(7), post(8)]);
-  await until(() => expect(heard).toBe(4));
-  expect(await metric(server.url, 'evaluations_total')).toBe(2);
-});
+const inRoom = (post, room) => post.room === room;
+
+test.each([
+  [
+    'a comparison',
+    (map, room) =>
+      map
+        .with({ room })
+        .query()
+        .filter((post) => post.room === room),
+  ],
+  [
+    'a helper function',
+    (map, room) =>
+      map
+        .with({ room, inRoom })
+        .query()
+        .filter((post) => inRoom(post, room)),
+  ],
+  [
+    'a block',
+    (map, room) =>
+      map
+        .with({ room })
+        .query()
+        .filter((post) => {
+          const { room: own } = post;
+          if (own !== room) return false;
+          return !post.isHidden;
+        }),
+  ],
+  [
+    'a second filter',
+    (map, room) =>
+      map
+        .with({ room })
+        .query()
+        .filter((post) => !post.isHidden)
+        .filter((post) => post.room === room),
+  ],
+  [
+    'a set',
+    (map, room) => {
+      const rooms = new Set([room, -1]);
+      return map
+        .with({ rooms })
+        .query()
+        .filter((post) => rooms.has(post.room));
+    },
+  ],
+])(
+  'a write runs only the filter that it concerns, once for all who share it: %s',
+  async (_, queryOf) => {
+    const { server, map } = await scene({ store: 'memory' });
+    let heard = 0;
+    const join = (room) => queryOf(map, room).subscribe(() => heard++);
+    await Promise.all(Array.from({ length: 40 }, (_, index) => join(index % 20)));
+    const post = (room) => map.set(`post ${room}`, { room });
+    await Promise.all([post(7), post(8)]);
+    await until(() => expect(heard).toBe(4));
+    expect(await metric(server.url, 'evaluations_total')).toBe(2);
+  },
+);
 
 test('subscribers that resume from different places catch up together', async () => {
   const { server, map } = await scene();

@@ -2,6 +2,7 @@ import { connect } from '@sojourn/client';
 import { SojournError } from '@sojourn/serializer';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ProcessPool } from '../dist/sandbox/process-pool.js';
+import { gate } from './support/gate.js';
 import { intercept } from './support/intercept.js';
 import { startProxy } from './support/proxy.js';
 import { errorOf, owned, scene, until } from './support/scene.js';
@@ -11,14 +12,6 @@ function watchSlowCalls() {
   const spy = vi.spyOn(ProcessPool.prototype, 'use');
   onTestFinished(() => spy.mockRestore());
   return spy.mock;
-}
-
-function gate() {
-  let open;
-  const opened = new Promise((resolve) => {
-    open = resolve;
-  });
-  return { open, opened };
 }
 
 const rows = (count, value) =>
