@@ -52,9 +52,8 @@ export class CostMeter {
   }
 }
 
-export function costOfSteps(steps: number): number {
-  return STEP_COST * steps;
-}
+export const costOfSteps = (steps: number): number => STEP_COST * steps;
+export const costOfItems = (items: number): number => ITEM_COST * items;
 
 /** How many entries to take next, after `count` of them came to `cost`. The count grows by degrees. */
 export function nextChunkSize(count: number, cost: number): number {

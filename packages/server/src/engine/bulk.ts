@@ -59,7 +59,7 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
           const planned = await planAlone(round, undefined, deletions.splice(0, count));
           const refusal = await stageAlone(round, planned);
           if (refusal !== undefined) throw refusal;
-          if (isPlan(planned)) count = nextChunkSize(planned.writes.length, planned.meter.cost);
+          if (isPlan(planned)) count = nextChunkSize(planned.writes.length, planned.cost);
           if (pacer.isDue) await pacer.pause();
         }
       }
@@ -99,7 +99,7 @@ export function setMany(
         for (const write of planned.writes) writes.push(write);
         for (const move of planned.moves) moves.push(move);
         next += changes.length;
-        count = Math.min(MAX_CHUNK, nextChunkSize(changes.length, planned.meter.cost));
+        count = Math.min(MAX_CHUNK, nextChunkSize(changes.length, planned.cost));
         if (pacer.isDue) await pacer.pause();
       }
       // A refusal in a later part could not undo this one.
@@ -107,7 +107,7 @@ export function setMany(
         const what = 'What one batch of a signed-in user writes and replaces';
         return refuse(tooLarge(what, 'transactionBytes', limits, 'Set fewer at once.'));
       }
-      const part = { transaction, writes, moves, isAltered: false, meter };
+      const part = { transaction, writes, moves, isAltered: false, cost: meter.cost };
       const refusal = await stageAlone(round, part);
       if (refusal !== undefined) return refuse(refusal);
       if (next === entries.length) return NOTHING;

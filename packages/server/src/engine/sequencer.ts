@@ -16,7 +16,7 @@ import { MapLocks } from './locks.js';
 import { inPrivateRound, Round } from './round.js';
 import { Selector } from './selection.js';
 
-const MAX_ROUND_KEYS = 256;
+const MAX_ROUND_KEYS = 512;
 const FIRST_BACKOFF_MS = 20;
 const MAX_BACKOFF_MS = 500;
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -171,9 +171,7 @@ export class Sequencer {
       const fitting = Math.floor(
         roundBytes(context.limits.transactionBytes) / (round.largestValue + 1),
       );
-      // A round on a shared store costs a round trip, so it takes more.
-      const most = MAX_ROUND_KEYS * (context.store.local ? 1 : 2);
-      this.#roundKeys = Math.max(1, Math.min(most, 2 * this.#roundKeys, fitting));
+      this.#roundKeys = Math.max(1, Math.min(MAX_ROUND_KEYS, 2 * this.#roundKeys, fitting));
     };
     await context.locks.hold(maps, async () => {
       try {

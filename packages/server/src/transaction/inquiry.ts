@@ -15,7 +15,10 @@ import type { Quota } from '../sandbox/quota.js';
 
 /** Yields `wait` when it has open questions, and otherwise where it may be paused. */
 export type Asking<Result> = Generator<'wait' | undefined, Result, undefined>;
-export type Check<Result> = (inquiry: Inquiry) => Asking<Result>;
+/** A check with nothing to ask is its result. */
+export type Check<Result> = Result | ((inquiry: Inquiry) => Asking<Result>);
+
+const isResult = <Result>(check: Check<Result>): check is Result => typeof check !== 'function';
 
 /** What the checks of a round with several calls may cost, since their writes are then staged with no pause. */
 const SHARED_COST = 4 * ROUND_COST;
@@ -52,6 +55,7 @@ export class Inquiry {
 
 /** Undefined if the check would have to wait, or to pause. */
 export function checkAtOnce<Result>(check: Check<Result>): Result | undefined {
+  if (isResult(check)) return check;
   const inquiry = new Inquiry();
   for (const steps = check(inquiry); inquiry.meter.cost <= ROUND_COST / 4; ) {
     const step = steps.next();
@@ -63,7 +67,7 @@ export function checkAtOnce<Result>(check: Check<Result>): Result | undefined {
 
 export interface Checked<Result> {
   /** Of the first checks. */
-  readonly results: Result[];
+  readonly results: readonly Result[];
   /** The check after those is too slow or too large for others to wait for it. */
   readonly isStuck: boolean;
 }
@@ -74,10 +78,12 @@ export async function checkTogether<Result>(
   checks: readonly Check<Result>[],
   isAlone: boolean,
 ): Promise<Checked<Result>> {
+  if (checks.every(isResult)) return { results: checks, isStuck: false };
   const pacer = new Pacer();
   const maxCost = isAlone ? Number.POSITIVE_INFINITY : SHARED_COST;
   const runs = checks.map((check) => {
     const inquiry = new Inquiry();
+    if (isResult(check)) return { inquiry, ended: [check] };
     return { inquiry, steps: check(inquiry), ended: [] as Result[] };
   });
   let isStuck = false;
@@ -87,7 +93,7 @@ export async function checkTogether<Result>(
       const isUnanswered = inquiry.open?.questions.some(isOpen) ?? false;
       inquiry.open = undefined;
       const mayGoOn = (): boolean => !isUnanswered && totalCost + inquiry.meter.cost <= maxCost;
-      while (ended.length === 0 && inquiry.open === undefined && mayGoOn()) {
+      while (steps && ended.length === 0 && inquiry.open === undefined && mayGoOn()) {
         const step = steps.next();
         if (step.done) ended.push(step.value);
         if (pacer.isDue) await pacer.pause();

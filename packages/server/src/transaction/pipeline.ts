@@ -4,7 +4,7 @@
 // and may wait for the sandbox. `stage` depends on all that is staged, so it takes the calls in order.
 import { SojournError } from '@sojourn/serializer';
 import { codesIn, zoneRefusal } from '@sojourn/serializer/internal';
-import type { CostMeter } from '../base/cost.js';
+import { costOfItems } from '../base/cost.js';
 import { invariant, required } from '../base/invariant.js';
 import { atOnce, paced, type Steps } from '../base/pacing.js';
 import {
@@ -15,7 +15,7 @@ import {
   loadHolders,
   stageIndexMoves,
 } from './index-rows.js';
-import { type Check, checkTogether } from './inquiry.js';
+import { type Asking, type Check, checkTogether, type Inquiry } from './inquiry.js';
 import type { Change, MapWrite } from './map-state.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { ReadSource } from './staged-spans.js';
@@ -30,13 +30,15 @@ export interface WritePlan {
   readonly moves: readonly IndexMove[];
   /** The rules dropped some of the writes that were asked for. */
   readonly isAltered: boolean;
-  readonly meter: CostMeter;
+  readonly cost: number;
 }
 
 /** A plan, or why the writes may not be made. */
 export type Planned = WritePlan | SojournError;
 
 const NO_MOVES: readonly IndexMove[] = [];
+/** A full round of calls with this many writes each is still staged with no pause. */
+const FEW_WRITES = 8;
 
 export function isPlan(planned: Planned): planned is WritePlan {
   return 'writes' in planned;
@@ -62,19 +64,35 @@ export function plan(
   transaction: Transaction | undefined,
   asked: readonly MapWrite[],
 ): Check<Planned> {
-  return function* (inquiry) {
-    const { meter } = inquiry;
-    const writes = transaction?.policies
-      ? yield* checkWriteRules(inquiry, transaction, asked, workspace.now)
-      : asked;
-    if (writes instanceof SojournError) return writes;
-    for (const { key } of writes) if (meter.add(key.length)) yield;
-    const moves = workspace.hasIndexes
-      ? yield* findIndexMoves(inquiry, workspace, transaction?.maps ?? workspace.maps, writes)
-      : NO_MOVES;
-    if (moves instanceof SojournError) return moves;
-    return { transaction, writes, moves, isAltered: writes !== asked, meter };
+  if (transaction?.policies || workspace.hasIndexes || asked.length > FEW_WRITES)
+    return (inquiry) => planSteps(inquiry, workspace, transaction, asked);
+  return {
+    transaction,
+    writes: asked,
+    moves: NO_MOVES,
+    isAltered: false,
+    cost: costOfItems(asked.length),
   };
+}
+
+// V8 makes a prototype for each generator function, so nesting this one would cost each call microseconds.
+function* planSteps(
+  inquiry: Inquiry,
+  workspace: Workspace,
+  transaction: Transaction | undefined,
+  asked: readonly MapWrite[],
+): Asking<Planned> {
+  const { meter } = inquiry;
+  const writes = transaction?.policies
+    ? yield* checkWriteRules(inquiry, transaction, asked, workspace.now)
+    : asked;
+  if (writes instanceof SojournError) return writes;
+  for (const { key } of writes) if (meter.add(key.length)) yield;
+  const moves = workspace.hasIndexes
+    ? yield* findIndexMoves(inquiry, workspace, transaction?.maps ?? workspace.maps, writes)
+    : NO_MOVES;
+  if (moves instanceof SojournError) return moves;
+  return { transaction, writes, moves, isAltered: writes !== asked, cost: meter.cost };
 }
 
 /**
@@ -86,7 +104,7 @@ export function* stage(
   planned: Planned,
 ): Steps<SojournError | 'unloaded' | undefined> {
   if (!isPlan(planned)) return planned;
-  const { transaction, writes, moves, meter } = planned;
+  const { transaction, writes, moves, cost } = planned;
   workspace.check(transaction?.maps);
   const clash = moves.length > 0 ? yield* findClash(workspace, moves) : undefined;
   if (clash === 'unloaded') return clash;
@@ -97,7 +115,7 @@ export function* stage(
   const refusal =
     transaction && (checkZone(transaction, writes) ?? checkRoom(workspace, transaction, writes));
   if (refusal !== undefined) return refusal;
-  workspace.stagedCost += meter.cost;
+  workspace.stagedCost += cost;
   for (let at = 0; at < writes.length; at++) {
     workspace.stageWrite(writes[at] as MapWrite);
     if (at % 256 === 255) yield;
