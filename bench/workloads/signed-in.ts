@@ -45,7 +45,9 @@ const CALLS = {
 };
 
 export async function signedIn(): Promise<void> {
-  const sojourn = await Sojourn.start('--jwt-secret', SECRET, '--rules', RULES);
+  // One user writes more here than the default budget allows.
+  const budget = ['--limit', `userWriteBytes=${2 ** 40}`];
+  const sojourn = await Sojourn.start('--jwt-secret', SECRET, '--rules', RULES, ...budget);
   const user = await signIn(sojourn.url, 'user0');
   const own = await load(sojourn.db, 'own', 1);
   for (const [work, call] of Object.entries(CALLS)) {

@@ -112,22 +112,29 @@ async function watchedRate(url: string, league: League, form: Form): Promise<num
 
 /** Each resumes from a change of its own, as after a restart. Resolves to the time until all have caught up. */
 async function resumeAll({ db, url }: Sojourn, league: League): Promise<number> {
-  const cursors: string[] = [];
-  const whole = await db
-    .map(league.name)
-    .subscribe(({ cursor }) => void cursors.push(cursor), { initial: false });
-  for (const batch of batchesOf(league.teams, IN_FLIGHT))
-    await Promise.all(batch.map(league.write));
-  while (cursors.length < league.teams.length) await pause(10);
-  await whole.close();
   const count = Math.ceil(league.teams.length / SUBSCRIPTIONS_PER_CONNECTION);
   const listeners = await Promise.all(Array.from({ length: count }, () => connect(url)));
+  const queryOf = (team: string, at: number) =>
+    FORMS['`===`']((listeners[at % count] as Client).map(league.name), team);
+  // A cursor is good only for the query that made it.
+  const cursors = new Map<string, string>();
+  const earlier = await Promise.all(
+    league.teams.map((team, at) =>
+      queryOf(team, at).subscribe(({ cursor }) => void cursors.set(team, cursor), {
+        initial: false,
+      }),
+    ),
+  );
+  const members = league.teams.map((team, at) => team + keyOf(at));
+  for (const batch of batchesOf(members, IN_FLIGHT))
+    await Promise.all(batch.map((key) => visit(db.map(league.name), key, 1)));
+  while (cursors.size < league.teams.length) await pause(10);
+  await Promise.all(earlier.map((subscription) => subscription.close()));
+  await Promise.all(Array.from({ length: IN_FLIGHT }, league.write));
+  await pause(SETTLE_MS);
   let heard = 0;
   const resume = (team: string, at: number) =>
-    FORMS['`===`']((listeners[at % count] as Client).map(league.name), team).subscribe(
-      () => void heard++,
-      { after: cursors[at] as string },
-    );
+    queryOf(team, at).subscribe(() => void heard++, { after: cursors.get(team) as string });
   const took = await milliseconds(
     () => Promise.all(league.teams.map(resume)),
     () => assert(heard > 0, 'no subscriber heard of a change'),
