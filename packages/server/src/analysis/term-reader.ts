@@ -254,7 +254,7 @@ class TermReader {
       // A symbol is what a `?.` passes up its chain.
       if (typeof value === 'symbol') return undefined;
       this.reliesOnObjects ||= this.#mentionsObjects(node, scope);
-      return { ...constant(value), isLiteral: outline.variables.length === 0 };
+      return constant(value, outline.variables.length === 0);
     } catch {
       return undefined;
     }
@@ -266,7 +266,7 @@ class TermReader {
 
   #read(node: Expression, scope: Activation): Term {
     spend(NODE_STEPS);
-    if (node.kind === 'literal') return { ...constant(node.value), isLiteral: true };
+    if (node.kind === 'literal') return constant(node.value, true);
     if (node.kind === 'function') return this.#callback(node, scope);
     const folded = this.#isConstant(node, scope) ? this.#fold(node, scope) : undefined;
     if (folded !== undefined) return folded;

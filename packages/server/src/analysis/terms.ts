@@ -12,7 +12,7 @@ export interface Constant {
   readonly kind: 'constant';
   readonly value: unknown;
   /** The code spells it out, so it is the same whatever the captures. */
-  readonly isLiteral?: boolean;
+  readonly isLiteral: boolean;
 }
 
 /** A step of a path: `object[key]`, or with `args` the call `object[key](...args)`. */
@@ -58,8 +58,8 @@ export type Term = Memo &
 export const UNKNOWN: Term = { kind: 'unknown' };
 export const ARGUMENTS: readonly Term[] = [0, 1].map((index) => ({ kind: 'argument', index }));
 
-export function constant(value: unknown): Constant {
-  return { kind: 'constant', value };
+export function constant(value: unknown, isLiteral = false): Constant {
+  return { kind: 'constant', value, isLiteral };
 }
 
 export function isOperation(term: Term, ...operators: string[]): term is Operation {

@@ -123,7 +123,7 @@ export class Engine {
     work: () => Promise<Result>,
   ): Promise<Result> {
     return new Promise((resolve, reject) =>
-      this.submit(caller, 0, { ...task, run: () => work().then(resolve), reject }, 0),
+      this.submit(caller, 0, { run: () => work().then(resolve), reject, ...task }, 0),
     );
   }
 

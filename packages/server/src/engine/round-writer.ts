@@ -75,7 +75,8 @@ export class RoundWriter {
 
     for (const [at, planned] of results.entries()) {
       const [call, effect] = required(ready[at], 'a plan has its call');
-      const [answer, steps] = [effect.answer(), stage(round, planned)];
+      const answer = effect.answer();
+      const steps = stage(round, planned);
       const refusal = round.isExclusive ? await paced(steps) : atOnce(steps);
       if (refusal === 'unloaded') return call.runAlone();
       this.#job?.noteCounted(call);
@@ -97,7 +98,8 @@ export class RoundWriter {
   /** Returns false, with nothing done, if the pipeline has to wait for something. */
   #stageAtOnce(call: Call, effect: Effect): boolean {
     const round = this.#round;
-    const [transaction, answer] = [this.#boundBy(call), effect.answer()];
+    const transaction = this.#boundBy(call);
+    const answer = effect.answer();
     if (transaction === undefined) {
       round.answer(call, answer);
       return true;

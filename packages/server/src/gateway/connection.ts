@@ -232,12 +232,13 @@ export class Connection implements Transport {
 
   /** Yields after a few messages, and yields what a message has to wait for. */
   *#stepsOf(frame: Buffer): Generator<Promise<void> | undefined, undefined> {
-    for (const [index, message] of this.#decode(frame).entries()) {
+    let count = 0;
+    for (const message of this.#decode(frame)) {
       if (this.session === undefined) checkVersion(message);
       checkClientMessage(message);
-      const [[tag], wait] = [message, this.#dispatch(message)];
-      const isCostly = tag === Up.Define || tag === Up.SetMany;
-      if (wait !== undefined || isCostly || index % STEP_MESSAGES === STEP_MESSAGES - 1) yield wait;
+      const wait = this.#dispatch(message);
+      const isCostly = message[0] === Up.Define || message[0] === Up.SetMany;
+      if (wait !== undefined || isCostly || ++count % STEP_MESSAGES === 0) yield wait;
     }
     if (this.session?.callsInFlight) this.#heldBytes += frame.length;
   }

@@ -52,7 +52,7 @@ export async function* fetchEntries(
 ): AsyncGenerator<IndexedRows> {
   for (let next = 0; next < keys.length; ) {
     const entries = await snapshot.get(keys.slice(next, next + MAX_PAGE_ROWS), PAGE_BYTES);
-    const rows: IndexedRows = { ...emptyRows(), indexKeys: [] };
+    const rows: IndexedRows = { indexKeys: [], ...emptyRows() };
     for (const entry of entries) {
       // Only an index function that gave two answers for one value could leave a row behind.
       if (entry !== undefined) {

@@ -36,7 +36,7 @@ export async function runToEnding(
     ending.kind === 'explain'
       ? { kind: ending.kind, index: null }
       : { kind: 'terminal' as const, terminal: ending };
-  const [result] = await collectQuery<'terminal' | 'explain'>(services, { ...job, sink });
+  const [result] = await collectQuery<'terminal' | 'explain'>(services, { sink, ...job });
   return required(result, 'a terminal gives one item');
 }
 

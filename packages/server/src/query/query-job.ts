@@ -22,7 +22,7 @@ export interface PlannedJob extends Omit<QueryJob, 'source'> {
   pages(firstRows?: number): AsyncIterable<RowPage>;
   /** Set if the rows are all entries of a range at this head, so that a resident copy has them too. */
   readonly head: Head | undefined;
-  readonly isStored?: true;
+  readonly isStored: boolean;
   readonly access: AccessPath;
   readonly visitors: readonly CheckedVisitor[];
   readonly now: number | null;

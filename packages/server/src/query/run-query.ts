@@ -43,7 +43,8 @@ async function planJob(services: QueryServices, job: QueryJob): Promise<PlannedJ
     const sink =
       job.sink.kind === 'explain' ? { ...job.sink, index: access.index?.name ?? null } : job.sink;
     const visitors = visitorsIn([access.query.stages, sink]);
-    return { query: access.query, live, requester, sink, access, now, visitors, pages, head };
+    const [{ query }, isStored] = [access, !('keys' in source)];
+    return { query, live, requester, sink, access, now, visitors, pages, head, isStored };
   };
   if ('keys' in source) {
     return complete(
@@ -59,7 +60,7 @@ async function planJob(services: QueryServices, job: QueryJob): Promise<PlannedJ
     access.pages ?? ((firstRows) => visible.scan(access.query.range, firstRows));
   // A resident copy has every entry, also those that a rule or an expiry hides.
   const isWhole = access.pages === undefined && !(visible instanceof FilteredSnapshot);
-  return { ...complete(access, pages, isWhole ? visible.head : undefined), isStored: true };
+  return complete(access, pages, isWhole ? visible.head : undefined);
 }
 
 async function planFor(

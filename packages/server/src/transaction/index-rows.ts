@@ -66,20 +66,16 @@ export function* findIndexMoves(
         entries,
       );
       let next = 0;
-      for (const { key, ...write } of writes) {
+      for (const write of writes) {
+        const { key } = write;
         const before = (write.before && found[next++]) ?? NO_INDEX_KEYS;
         const after = (write.after && found[next++]) ?? NO_INDEX_KEYS;
         if (!isIndexKeyList(after)) return after;
         if (!isIndexKeyList(before)) return before;
         if (after.fault && !before.fault) return after.fault();
         if (before.length === 1 && after.length === 1 && before[0] === after[0]) continue;
-        const move = {
-          map,
-          index,
-          key,
-          lost: without(before, after),
-          gained: without(after, before),
-        };
+        const lost = without(before, after);
+        const move = { map, index, key, lost, gained: without(after, before) };
         moves.push(move);
         if (countRows(inquiry.meter, move)) yield;
       }

@@ -2,7 +2,7 @@
 //
 // `plan` depends only on the entries before and after, so the calls of a round can be planned together,
 // and may wait for the sandbox. `stage` depends on all that is staged, so it takes the calls in order.
-import { SojournError } from '@sojourn/serializer';
+import type { SojournError } from '@sojourn/serializer';
 import { codesIn, zoneRefusal } from '@sojourn/serializer/internal';
 import { costOfItems } from '../base/cost.js';
 import { invariant, required } from '../base/invariant.js';
@@ -86,12 +86,12 @@ function* planSteps(
   const writes = transaction?.policies
     ? yield* checkWriteRules(inquiry, transaction, asked, workspace.now)
     : asked;
-  if (writes instanceof SojournError) return writes;
+  if ('code' in writes) return writes;
   for (const { key } of writes) if (meter.add(key.length)) yield;
   const moves = workspace.hasIndexes
     ? yield* findIndexMoves(inquiry, workspace, transaction?.maps ?? workspace.maps, writes)
     : NO_MOVES;
-  if (moves instanceof SojournError) return moves;
+  if ('code' in moves) return moves;
   return { transaction, writes, moves, isAltered: writes !== asked, cost: meter.cost };
 }
 

@@ -99,14 +99,25 @@ export class Transaction implements ReadSource {
 
   /** Asks the read rules about the keys that the transaction is known to need, which must be loaded. */
   judgeKeys(workspace: Workspace): Check<true> {
-    return (inquiry) => this.#judgeKeys(workspace, inquiry);
+    const steps = (inquiry: Inquiry): Asking<true> => this.#judgeKeys(workspace, inquiry);
+    const key = this.keys?.length === 1 ? this.keys[0] : undefined;
+    if (key === undefined || this.needsVerdicts) return steps;
+    // One entry is no cause to pause, so it needs steps only if the sandbox must be asked.
+    const entry = workspace.read(this.mapAt(0), key);
+    const rule = this.policies?.[0]?.visibility?.rule;
+    if (entry === undefined || rule === undefined) return true;
+    const verdict = rule.inPlace({ key, value: entry.value });
+    if (verdict === undefined) return steps;
+    this.#verdicts = new WeakMap().set(entry, verdict);
+    return true;
   }
 
   *#judgeKeys(workspace: Workspace, inquiry: Inquiry): Asking<true> {
     for (const map of this.maps) {
       const rule = this.policyOf(map)?.visibility?.rule;
       if (rule === undefined) continue;
-      const [entries, subjects]: [Entry[], KeyedValue[]] = [[], []];
+      const entries: Entry[] = [];
+      const subjects: KeyedValue[] = [];
       for (const key of this.keysIn(map)) {
         const entry = workspace.read(map, key);
         if (entry === undefined || this.#verdicts?.has(entry)) continue;
@@ -115,7 +126,8 @@ export class Transaction implements ReadSource {
       }
       const verdicts = yield* inquiry.ask<Subject, boolean>(rule, subjects, this.principal.quota);
       this.#verdicts ??= new WeakMap();
-      for (const [at, entry] of entries.entries()) this.#verdicts.set(entry, verdicts[at] === true);
+      let at = 0;
+      for (const entry of entries) this.#verdicts.set(entry, verdicts[at++] === true);
     }
     return true;
   }

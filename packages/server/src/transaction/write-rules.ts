@@ -59,7 +59,8 @@ export function* checkWriteRules(
     const asked: MapWrite[] = [];
     const subjects: WriteSubject[] = [];
     const ask = (write: MapWrite, next: Entry | undefined): void => {
-      const [before, after] = [write.before?.value ?? null, next?.value ?? null];
+      const before = write.before?.value ?? null;
+      const after = next?.value ?? null;
       asked.push(write);
       subjects.push({ key: write.key, before, after, expiresAt: next?.expiresAt ?? 0, now });
     };

@@ -49,7 +49,7 @@ function spansOf({ parts }: Lookup, keys: Span): { points: Span[]; others: Span[
       const start = `${index.prefix}${range.gte}\0`;
       const lt = keys.lt === undefined ? `${index.prefix}${range.gte}\x01` : start + keys.lt;
       const span = isOneIndexKey(range)
-        ? { ...keys, of: 'indexRows' as const, gte: start + keys.gte, lt }
+        ? { of: 'indexRows' as const, gte: start + keys.gte, lt, reverse: keys.reverse }
         : index.spanOf(range);
       if (!isEmptySpan(span)) (isOneIndexKey(range) ? points : others).set(idOfSpan(span), span);
     }
