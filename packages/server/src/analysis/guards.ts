@@ -162,7 +162,7 @@ export function guardOf(branch: Branch, user: string | undefined): RankedGuard |
   }
   for (const { rank, make } of candidates.sort((a, b) => b.rank - a.rank)) {
     try {
-      return { ...make(), rank };
+      return { rank, ...make() };
     } catch {
       // The interpreter lacks something of this test. If it is out of steps, the run ends here.
       spend(0);

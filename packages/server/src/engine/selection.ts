@@ -12,7 +12,7 @@ const MIN_SPLIT = 16;
 /** Planning a query takes about 0.1 ms, in the turn of the event loop in which the query gets its snapshot. */
 const MAX_ROUND_SNAPSHOTS = 64;
 /** Starting a live query takes as long as this many queries. */
-const LIVE_QUERY_SNAPSHOTS = 4;
+const LIVE_QUERY_SNAPSHOTS = 2;
 
 /** No call of one list depends on a call of the other. */
 export interface Selection {

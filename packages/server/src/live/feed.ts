@@ -20,6 +20,7 @@ const NEAR_COMMITS = 256;
  */
 const MAX_FRONT_WAIT_MS = 25;
 const BUSY_WRITES = 16;
+const BURST_QUERIES = 16;
 const GATHER_MS = 8;
 
 export interface FeedEvents {
@@ -114,6 +115,8 @@ export class Feed {
   async #work(): Promise<void> {
     const pacer = new Pacer();
     for (let step = 0; ; step++) {
+      // A burst attaches over many turns, and each wave that caught up alone would read the log again.
+      if (this.#attaching.size >= BURST_QUERIES) await pause(MAX_FRONT_WAIT_MS);
       this.#regroup();
       const index = this.#pick(step);
       if (index === -1) break;

@@ -64,7 +64,7 @@ function whileAttached(
       signal.removeEventListener('abort', leave);
       resolve(detachment);
     };
-    const query: LiveQuery = { ...parts, onDetach };
+    const query: LiveQuery = { onDetach, ...parts };
     signal.addEventListener('abort', leave, { once: true });
     feed.attach(query, offset);
   });
