@@ -22,7 +22,8 @@ import { STALE } from '../transaction/workspace.js';
 import type { Round } from './round.js';
 
 const DROPPED_ROWS_A_STEP = 2048;
-const FIRST_PAGE_ENTRIES = 4096;
+/** About as many small entries as one step takes. */
+const FIRST_PAGE_ENTRIES = 2048;
 /** A function in the sandbox costs the main thread little, but holds the map for as long as it takes. */
 const FUNCTION_MS = 12;
 /** Errors that say nothing about the index. */
@@ -97,7 +98,6 @@ async function nextMoves(
   try {
     for await (const rows of snapshot.scan(range, FIRST_PAGE_ENTRIES)) {
       for (const left = entriesOf(rows); left.length > 0; ) {
-        if (meter.cost > ROUND_COST || functionMs > FUNCTION_MS) return { moves, isLast: false };
         const entries = left.splice(0, count);
         const [startedAt, costBefore] = [performance.now(), meter.cost];
         const found = await requireIndexKeys(round.context.runner, index, entries);
@@ -110,6 +110,7 @@ async function nextMoves(
           meter.add(value.length);
           countRows(meter, move);
         }
+        if (meter.cost > ROUND_COST || functionMs > FUNCTION_MS) return { moves, isLast: false };
         count = nextChunkSize(entries.length, meter.cost - costBefore);
       }
     }
