@@ -67,8 +67,7 @@ export class Engine {
 
   /** The snapshot holds the caller's earlier calls on the map, and none of its later ones. */
   snapshot(caller: Caller, map: string, followedRange?: Range): Promise<Snapshot> {
-    const task = { kind: 'snapshot', map, startsLiveQuery: followedRange !== undefined } as const;
-    return this.#inOrder(caller, task, () => this.latestSnapshot(map, followedRange));
+    return this.#inOrder(caller, 'snapshot', map, () => this.latestSnapshot(map, followedRange));
   }
 
   /** Resolves once the index is ready. If `signal` aborts first, the build goes on. */
@@ -86,7 +85,7 @@ export class Engine {
     const zone = options.isRestored ? undefined : locale?.timeZone;
     const refusal = zone ? zoneRefusal('The function of the index', codes, zone) : undefined;
     const add = (): Promise<void> => addIndex(this.#context, caller, map, wanted, refusal);
-    do await this.#inOrder(caller, { kind: 'createIndex', map }, add);
+    do await this.#inOrder(caller, 'createIndex', map, add);
     while (!(await this.#builder.whenBuilt(map, wanted, watcher)));
   }
 
@@ -119,11 +118,12 @@ export class Engine {
 
   #inOrder<Result>(
     caller: Caller,
-    task: Omit<Task, 'run' | 'reject'>,
+    kind: Task['kind'],
+    map: string,
     work: () => Promise<Result>,
   ): Promise<Result> {
     return new Promise((resolve, reject) =>
-      this.submit(caller, 0, { run: () => work().then(resolve), reject, ...task }, 0),
+      this.submit(caller, 0, { kind, map, run: () => work().then(resolve), reject }, 0),
     );
   }
 

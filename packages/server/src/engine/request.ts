@@ -38,7 +38,6 @@ export type PlainRequest = UnconditionalRequest | ConditionalWrite;
  * the calls that were made before it. It has no receipt, so it must be safe to repeat.
  */
 export interface Task extends OnMap<'snapshot' | 'createIndex'> {
-  readonly startsLiveQuery?: boolean;
   run(): Promise<void>;
   reject(error: SojournError): void;
 }

@@ -9,10 +9,8 @@ import type { Caller } from './caller.js';
 const LOAD_DECAY = 0.99;
 /** A smaller round would cost more for itself than the overlap saves. */
 const MIN_SPLIT = 16;
-/** Planning a query takes about 0.1 ms, in the turn of the event loop in which the query gets its snapshot. */
-const MAX_ROUND_SNAPSHOTS = 64;
-/** Starting a live query takes as long as this many queries. */
-const LIVE_QUERY_SNAPSHOTS = 2;
+/** Planning a query, or starting a live one, takes about 0.1 ms of the turn in which it gets its snapshot. */
+const MAX_ROUND_SNAPSHOTS = 32;
 
 /** No call of one list depends on a call of the other. */
 export interface Selection {
@@ -201,7 +199,7 @@ export class Selector {
         // Short queries end within this turn, so they too are answered a share at a time.
         if (call.request.kind === 'snapshot') {
           room--;
-          snapshots -= call.request.startsLiveQuery ? LIVE_QUERY_SNAPSHOTS : 1;
+          snapshots--;
         }
       }
       obstacles ??= new Map();

@@ -12,8 +12,8 @@ import { diff, patchBytes } from '../live/diff.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { Rows } from '../store/store.js';
-import { costOf } from './cost.js';
 import type { Outbox } from './outbox.js';
+import { bytesOfItems } from './outbox.js';
 
 /** A request that is under way outside the engine: a query, stream, subscription, watch or dump. */
 export class OpenRequest implements ResponseStream {
@@ -63,14 +63,14 @@ export class OpenRequest implements ResponseStream {
   }
 
   sendItems(items: Uint8Array[]): void {
-    const cost = costOf(items);
+    const cost = bytesOfItems(items);
     this.#send([Down.Items, this.id, cost, items], cost);
   }
 
   sendResult(result: Uint8Array, previous: Uint8Array | undefined): void {
     const pieces = previous && diff(previous, result);
     // A patch costs as much as its result, or a slow listener would fall thousands of results behind.
-    const cost = costOf([result]);
+    const cost = bytesOfItems([result]);
     if (pieces) this.#send([Down.Patch, this.id, cost, pieces], cost, patchBytes(pieces));
     else this.sendItems([result]);
   }
@@ -79,18 +79,18 @@ export class OpenRequest implements ResponseStream {
     const changes = events.map(
       ({ cursor, key, value, previous }): WireChange => [cursor, key, value, previous],
     );
-    const cost = changes.reduce((total, change) => total + costOf(change), 0);
+    const cost = changes.reduce((total, change) => total + bytesOfItems(change), 0);
     this.#send([Down.Changes, this.id, cost, changes], cost);
   }
 
   sendEntries(map: string, { keys, values, expiries }: Rows): void {
     const entries = keys.map((key, row) => [key, values[row], expiries[row]] as WireEntry);
-    const cost = costOf(keys) + costOf(values);
+    const cost = bytesOfItems(keys) + bytesOfItems(values);
     this.#send([Down.Entries, this.id, cost, map, entries], cost);
   }
 
   sendDefinitions(map: string, definitions: Uint8Array[]): void {
-    const cost = costOf(definitions);
+    const cost = bytesOfItems(definitions);
     this.#send([Down.Definitions, this.id, cost, map, definitions], cost);
   }
 

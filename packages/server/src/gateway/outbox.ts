@@ -7,6 +7,11 @@ const PIECE_BYTES = 128 * 1024;
 const HIGH_WATER_BYTES = 4 * 1024 * 1024;
 const MESSAGE_OVERHEAD = 32;
 
+/** About what these take in a message. Flow control counts in this. */
+export function bytesOfItems(items: readonly (Uint8Array | string | null)[]): number {
+  return items.reduce((bytes, item) => bytes + (item?.length ?? 0) + MESSAGE_OVERHEAD, 0);
+}
+
 export interface OutboxEvents {
   congestion(congested: boolean): void;
   /** A piece has left while it was congested, so the peer is reading. */

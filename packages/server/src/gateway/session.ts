@@ -22,10 +22,10 @@ import type { Identity } from './access.js';
 import type { Account } from './accounts.js';
 import { Admission } from './admission.js';
 import { CodeTable } from './code-table.js';
-import { costOf } from './cost.js';
 import { handle } from './handlers.js';
 import { OpenRequest } from './open-request.js';
 import type { Outbox } from './outbox.js';
+import { bytesOfItems } from './outbox.js';
 import { type AdmittedRequest, isOpenable, type OpenableRequest } from './requests.js';
 import type { Rights } from './rights.js';
 
@@ -46,7 +46,7 @@ export interface Transport {
 
 function sizeOf(payload: Payload): number {
   if (payload instanceof Uint8Array) return payload.length;
-  return Array.isArray(payload) ? costOf(payload) : 0;
+  return Array.isArray(payload) ? bytesOfItems(payload) : 0;
 }
 
 /** A connection after its handshake: takes its requests in, and sends their answers. */
@@ -154,7 +154,7 @@ export class Session implements Caller {
   /** Lines are dropped for a client that does not read: they are no part of any result. */
   print(id: number, lines: LogLine[]): void {
     if (this.congested) return;
-    this.#transport.outbox.send([Down.Log, id, lines], costOf(lines.map(([, text]) => text)));
+    this.#transport.outbox.send([Down.Log, id, lines], bytesOfItems(lines.map(([, text]) => text)));
   }
 
   supersede(): void {

@@ -1,22 +1,13 @@
 // Applies read rules to a page of changes, before any stage of a live query meets it.
 
 import type { Pacer } from '../base/pacing.js';
-import type { KeyedValue, Write } from '../model/entry.js';
+import { valuesOfWrites, type Write } from '../model/entry.js';
 import { Side } from '../model/entry-jobs.js';
 import type { Subject } from '../model/rule-arguments.js';
 import { askInPlace, askInSandbox, isOpen, type Question } from '../runner/entry-function.js';
 import type { Runner } from '../runner/runner.js';
 import type { Evaluation } from './evaluation.js';
 import type { ChangePage } from './log-reader.js';
-
-function subjectsOf(writes: readonly Write[]): KeyedValue[] {
-  const subjects: KeyedValue[] = [];
-  for (const { key, before, after } of writes) {
-    if (before !== undefined) subjects.push({ key, value: before.value });
-    if (after !== undefined) subjects.push({ key, value: after.value });
-  }
-  return subjects;
-}
 
 function sidesOf(
   writes: readonly Write[],
@@ -43,7 +34,7 @@ export async function conceal(
     const { quota } = evaluation;
     const rule = evaluation.visibility?.rule;
     const writes = evaluation.changes.map((change) => page.writes[change] as Write);
-    const subjects = subjectsOf(writes);
+    const subjects = valuesOfWrites(writes);
     const verdicts = rule ? await askInPlace<Subject, boolean>(rule, subjects, quota, pacer) : [];
     if (rule === undefined || !verdicts.some(isOpen))
       evaluation.restrict(sidesOf(writes, verdicts));

@@ -19,6 +19,16 @@ export interface Write {
   readonly after: Entry | undefined;
 }
 
+/** Of each write in turn: the value before it and the value after it, where there is one. */
+export function valuesOfWrites(writes: readonly Write[]): KeyedValue[] {
+  const values: KeyedValue[] = [];
+  for (const { key, before, after } of writes) {
+    if (before !== undefined) values.push({ key, value: before.value });
+    if (after !== undefined) values.push({ key, value: after.value });
+  }
+  return values;
+}
+
 /** At most one of the two is above 0. With neither, the entry never expires. */
 export interface Expiry {
   /** Counts from the commit. */

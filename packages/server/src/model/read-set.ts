@@ -1,4 +1,4 @@
-// What a transaction has read of one map. One test of overlap tells whether a write concerns it.
+// What a transaction has read of one map. It tells whether a later write concerns the transaction.
 
 import type { Write } from './entry.js';
 import { Intervals } from './intervals.js';
@@ -13,7 +13,7 @@ export class ReadSet {
   /** By the span's id. A `limit` is how many rows to load before the next run. */
   readonly #spans = new Map<string, SpanRead>();
   /** What the spans cover. Made when it is first needed. */
-  #covered: Record<Span['of'], Intervals> | undefined;
+  #covered: Partial<Record<Span['of'], Intervals>> = {};
 
   get spans(): Iterable<SpanRead> {
     return this.#spans.values();
@@ -30,18 +30,20 @@ export class ReadSet {
   /** An interval covers the entries that its rows stand for, and the rows that it does not have. */
   addSpan(span: Span, limit = 0): void {
     this.#spans.set(idOfSpan(span), { span, limit });
-    this.#covered = undefined;
+    this.#covered = {};
   }
 
-  /** `indexRows` are those of the entry before and after the write, in the indexes that were read. */
-  overlaps({ key, before, after }: Write, indexRows: readonly SortKey[]): boolean {
+  /** A write also concerns the reader if it `covers` an index row of the entry before or after. */
+  overlaps({ key, before, after }: Write): boolean {
     if (this.keys.has(key)) return true;
     if (this.usesSize && (before === undefined) !== (after === undefined)) return true;
-    if (this.#spans.size === 0) return false;
-    const coveredBy = (of: Span['of']): Intervals =>
-      Intervals.of([...this.spans].flatMap(({ span }) => (span.of === of ? span : [])));
-    this.#covered ??= { keys: coveredBy('keys'), indexRows: coveredBy('indexRows') };
-    const { keys, indexRows: rows } = this.#covered;
-    return keys.has(toSortKey(key)) || indexRows.some((row) => rows.has(row));
+    return this.#spans.size > 0 && this.covers('keys', toSortKey(key));
+  }
+
+  covers(of: Span['of'], row: SortKey): boolean {
+    this.#covered[of] ??= Intervals.of(
+      [...this.spans].flatMap(({ span }) => (span.of === of ? span : [])),
+    );
+    return this.#covered[of].has(row);
   }
 }

@@ -4,7 +4,7 @@ import { CostMeter } from '../base/cost.js';
 import { Pacer, type Steps } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
 import { IndexKeyFinder, type IndexKeyList, isIndexKeyList } from '../indexes/entry-keys.js';
-import type { KeyedValue } from '../model/entry.js';
+import { valuesOfWrites } from '../model/entry.js';
 import { canBeDuplicate } from '../model/index-key.js';
 import { exactly } from '../model/index-range.js';
 import { indexRow, keyOfRow, type Span, type SpanRead } from '../model/spans.js';
@@ -55,16 +55,10 @@ export function* findIndexMoves(
   for (const map of maps) {
     const { maintained } = workspace.catalogOf(map);
     const writes = maintained.length === 0 ? [] : all.filter((write) => write.map === map);
-    const entries: KeyedValue[] = [];
-    for (const { key, before, after } of writes) {
-      if (before !== undefined) entries.push({ key, value: before.value });
-      if (after !== undefined) entries.push({ key, value: after.value });
-    }
+    const entries = valuesOfWrites(writes);
     for (const index of entries.length === 0 ? [] : maintained) {
-      const found = yield* inquiry.ask(
-        new IndexKeyFinder(workspace.services.runner, index),
-        entries,
-      );
+      const finder = new IndexKeyFinder(workspace.services.runner, index);
+      const found = yield* inquiry.ask(finder, entries);
       let next = 0;
       for (const write of writes) {
         const { key } = write;

@@ -5,16 +5,13 @@ import { required } from '../base/invariant.js';
 import { Pacer } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
 import { findIndexKeys, isIndexKeyList } from '../indexes/entry-keys.js';
-import { isDue, type Write } from '../model/entry.js';
-import type { SortKey } from '../model/sort-key.js';
+import { isDue, valuesOfWrites, type Write } from '../model/entry.js';
 import { indexRow } from '../model/spans.js';
 import { commitsAfter } from '../store/log-walk.js';
 import { type Position, samePosition } from '../store/store.js';
 import type { Services } from './services.js';
 import type { SnapshotReader } from './snapshot-reader.js';
 import type { Workspace } from './workspace.js';
-
-const NO_ROWS: readonly SortKey[] = [];
 
 export class Validator {
   readonly #services: Services;
@@ -78,25 +75,19 @@ export class Validator {
     });
     const [pacer, meter] = [new Pacer(), new CostMeter()];
     for (const write of writes) {
-      if (reads.overlaps(write, NO_ROWS)) return true;
+      if (reads.overlaps(write)) return true;
       if (meter.add() && pacer.isDue) await pacer.pause();
     }
     // The log has no index rows, so they are worked out again.
     for (const index of writes.length > 0 ? await this.#indexesRead() : []) {
       for (let start = 0; start < writes.length; start += 256) {
-        const sides = writes
-          .slice(start, start + 256)
-          .flatMap((write) =>
-            [write.before, write.after].flatMap((entry) =>
-              entry ? { write, key: write.key, value: entry.value } : [],
-            ),
-          );
-        const found = await findIndexKeys(this.#services.runner, index, sides);
-        for (const [at, { write, key }] of sides.entries()) {
+        const entries = valuesOfWrites(writes.slice(start, start + 256));
+        const found = await findIndexKeys(this.#services.runner, index, entries);
+        for (const [at, { key }] of entries.entries()) {
           const indexKeys = required(found[at], 'each entry has index keys or an error');
           if (!isIndexKeyList(indexKeys)) return true;
           const rows = indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key));
-          if (reads.overlaps(write, rows)) return true;
+          if (rows.some((row) => reads.covers('indexRows', row))) return true;
         }
         if (pacer.isDue) await pacer.pause();
       }

@@ -18,11 +18,9 @@ export function chainStage<V>(evaluator: Evaluator<V>, stage: Stage<V>, next: Pu
     case 'limit':
       return limit(stage.count, next);
     case 'filter':
-      return filter(evaluator, stage.visitor, next);
     case 'map':
-      return map(evaluator, stage.visitor, next);
     case 'flatMap':
-      return flatMap(evaluator, stage.visitor, next);
+      return visiting(stage.kind, evaluator.build(stage.visitor), next);
     case 'indexed': {
       const indexKeysOf = evaluator.indexKeySource(stage.visitor, stage.multi);
       const isCovered = (indexKey: string): boolean => covers(stage.indexKeys, indexKey);
@@ -36,31 +34,22 @@ export function chainStage<V>(evaluator: Evaluator<V>, stage: Stage<V>, next: Pu
   }
 }
 
-function filter<V>(evaluator: Evaluator<V>, visitor: V, next: Push): Push {
-  const visit = evaluator.build(visitor);
+function visiting(
+  kind: 'filter' | 'map' | 'flatMap',
+  visit: (element: unknown, key: string) => unknown,
+  next: Push,
+): Push {
   const serial = current.serial;
-  return (element, key) => {
-    current.serial = serial;
-    return visit(element, key) ? next(element, key) : true;
-  };
-}
-
-function map<V>(evaluator: Evaluator<V>, visitor: V, next: Push): Push {
-  const visit = evaluator.build(visitor);
-  const serial = current.serial;
-  return (element, key) => {
-    current.serial = serial;
-    return next(visit(element, key), key);
-  };
-}
-
-function flatMap<V>(evaluator: Evaluator<V>, visitor: V, next: Push): Push {
-  const visit = evaluator.build(visitor);
-  const serial = current.serial;
+  if (kind === 'filter') {
+    return (element, key) => {
+      current.serial = serial;
+      return visit(element, key) ? next(element, key) : true;
+    };
+  }
   return (element, key) => {
     current.serial = serial;
     const outputs = visit(element, key);
-    if (!Array.isArray(outputs)) return next(outputs, key);
+    if (kind === 'map' || !Array.isArray(outputs)) return next(outputs, key);
     return outputs.every((output) => next(output, key));
   };
 }
