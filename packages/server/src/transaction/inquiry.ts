@@ -21,7 +21,7 @@ export type Check<Result> = Result | ((inquiry: Inquiry) => Asking<Result>);
 const isResult = <Result>(check: Check<Result>): check is Result => typeof check !== 'function';
 
 /** What the checks of a round with several calls may cost, since their writes are then staged with no pause. */
-const SHARED_COST = 4 * ROUND_COST;
+const SHARED_COST = 2 * ROUND_COST;
 
 interface OpenQuestions {
   readonly fn: EntryFunction<unknown, unknown>;
