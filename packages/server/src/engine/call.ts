@@ -121,13 +121,12 @@ export class Call implements ReadSource {
   /** The call is too large or too slow for others to wait, or may have made its round fail. */
   runAlone(): void {
     const { request } = this;
-    if (!this.#needsOwnRound) this.#needsOwnRound = true;
-    else if (request.kind === 'changeEach' || request.kind === 'deleteMany')
-      request.keys.length = Math.ceil(request.keys.length / 2);
-    else if (request.kind === 'update' || request.kind === 'applyTo') {
+    if (request.kind === 'update' || request.kind === 'applyTo') {
       if (this.escalation.tier === 'interpreter') this.leaveInterpreter('budget');
       this.escalation.isolation ??= 'reads';
-    }
+    } else if (!this.#needsOwnRound) this.#needsOwnRound = true;
+    else if (request.kind === 'changeEach' || request.kind === 'deleteMany')
+      request.keys.length = Math.ceil(request.keys.length / 2);
   }
 
   /** An earlier call of its round has yet to write one of its keys. */
