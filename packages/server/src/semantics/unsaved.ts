@@ -51,8 +51,9 @@ export class UnsavedChanges {
 
   /** With null for `bytes`, the key was deleted. */
   noteWrite(map: number, key: string, bytes: Uint8Array | null, value: unknown): void {
-    const place = `${map} ${key}`;
     this.#hasWritten = true;
+    if (this.#byPlace.size === 0 && typeof value !== 'object') return;
+    const place = `${map} ${key}`;
     // The new value may have been made from a changed object of its key, as `{ ...user }` is. Each
     // is judged afresh once, which keeps a key that is written again and again from costing more.
     const earlier = this.#byPlace.get(place) ?? [];
