@@ -12,8 +12,7 @@ import { diff, patchBytes } from '../live/diff.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { Rows } from '../store/store.js';
-import type { Outbox } from './outbox.js';
-import { bytesOfItems } from './outbox.js';
+import { bytesOfItems, type Outbox } from './outbox.js';
 
 /** A request that is under way outside the engine: a query, stream, subscription, watch or dump. */
 export class OpenRequest implements ResponseStream {

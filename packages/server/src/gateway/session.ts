@@ -24,8 +24,7 @@ import { Admission } from './admission.js';
 import { CodeTable } from './code-table.js';
 import { handle } from './handlers.js';
 import { OpenRequest } from './open-request.js';
-import type { Outbox } from './outbox.js';
-import { bytesOfItems } from './outbox.js';
+import { bytesOfItems, type Outbox } from './outbox.js';
 import { type AdmittedRequest, isOpenable, type OpenableRequest } from './requests.js';
 import type { Rights } from './rights.js';
 

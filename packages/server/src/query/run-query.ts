@@ -37,24 +37,25 @@ export async function collectQuery<Kind extends Sink['kind']>(
 }
 
 async function planJob(services: QueryServices, job: QueryJob): Promise<PlannedJob> {
-  const { query, source, live, planned, requester } = job;
+  const { source, live, planned, requester } = job;
+  const isStored = !('keys' in source);
   const now = planned ? planned.now : live ? null : Date.now();
   const complete = (access: AccessPath, pages: PlannedJob['pages'], head?: Head): PlannedJob => {
     const sink =
       job.sink.kind === 'explain' ? { ...job.sink, index: access.index?.name ?? null } : job.sink;
     const visitors = visitorsIn([access.query.stages, sink]);
-    const [{ query }, isStored] = [access, !('keys' in source)];
+    const { query } = access;
     return { query, live, requester, sink, access, now, visitors, pages, head, isStored };
   };
   if ('keys' in source) {
     return complete(
-      { query, index: undefined, pages: undefined, isShort: true },
+      { query: job.query, index: undefined, pages: undefined, isShort: true },
       async function* () {
         yield source;
       },
     );
   }
-  const visible = visiblePart(services.runner, source, query.visibility, requester);
+  const visible = visiblePart(services.runner, source, job.query.visibility, requester);
   const access = planned?.access ?? (await planFor(services, job, visible, now));
   const pages: PlannedJob['pages'] =
     access.pages ?? ((firstRows) => visible.scan(access.query.range, firstRows));
