@@ -142,7 +142,7 @@ export class Engine {
     for (const [map, { catalog }] of heads) {
       if (!decodeCatalog(catalog).some(mayBeStale)) continue;
       await renewIndexes(this.#context, this.#context.mapNamed(map));
-      await this.#builder.finish(map);
+      await this.#builder.finishRenewal(map);
     }
   }
 

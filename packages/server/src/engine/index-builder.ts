@@ -27,6 +27,7 @@ export class IndexBuilder {
   /** Maps that were asked for after their last step began. */
   readonly #wanted = new Set<string>();
   readonly #listeners = new Map<string, Set<BuildListener>>();
+  readonly #renewing = new Set<string>();
   readonly #closing = new AbortController();
 
   constructor(context: EngineContext) {
@@ -90,10 +91,12 @@ export class IndexBuilder {
     this.resume(map);
   }
 
-  /** Resolves once this server has no more to do for the map's indexes. */
-  async finish(map: string): Promise<void> {
+  /** Resolves once this server has no more to do for the indexes of a map that has just had some renewed. */
+  async finishRenewal(map: string): Promise<void> {
+    this.#renewing.add(map);
     this.resume(map);
     await this.#runs.get(map);
+    this.#renewing.delete(map);
   }
 
   async close(): Promise<void> {
@@ -137,7 +140,7 @@ export class IndexBuilder {
         // Entries that the round has expired are still in a snapshot, so their commit goes first.
         if (index === undefined || round.batch.needsCommit) return;
         if (index.record.state === 'dropping') return dropSome(round, map, index);
-        await buildSome(round, map, index);
+        await buildSome(round, map, index, this.#renewing.has(map.name));
       });
       return context.catalogs.load(map.head.catalog);
     });

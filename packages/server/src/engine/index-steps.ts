@@ -9,6 +9,7 @@ import { requireIndexKeys } from '../indexes/entry-keys.js';
 import { BYTES, PAST } from '../model/index-key.js';
 import { rangeAfter } from '../model/key-range.js';
 import { entriesOf } from '../store/entry-record.js';
+import { isStoreFull } from '../store/room.js';
 import {
   countRows,
   duplicateError,
@@ -18,6 +19,7 @@ import {
   stageIndexMoves,
 } from '../transaction/index-rows.js';
 import type { MapState } from '../transaction/map-state.js';
+import { checkRoom } from '../transaction/pipeline.js';
 import { STALE } from '../transaction/workspace.js';
 import type { Round } from './round.js';
 
@@ -51,8 +53,16 @@ export async function dropSome(
   stageRecord(round, map, record.id, rest && { ...record, state: 'dropping' });
 }
 
-/** Adds the rows of the next entries, as many as cost about one round. Waiting for the store costs nothing. */
-export async function buildSome(round: Round, map: MapState, index: Index): Promise<void> {
+/**
+ * Adds the rows of the next entries, as many as cost about one round. Waiting for the store costs nothing.
+ * A build fails when the store is full, except a renewal, which takes the room of the index's old rows.
+ */
+export async function buildSome(
+  round: Round,
+  map: MapState,
+  index: Index,
+  isRenewal: boolean,
+): Promise<void> {
   const { record } = index;
   let next: IndexRecord;
   try {
@@ -63,6 +73,8 @@ export async function buildSome(round: Round, map: MapState, index: Index): Prom
     };
     if (index.unique)
       await refuseDuplicates(round, record.isRestored ? moves.map(unexcused) : moves);
+    const refusal = isRenewal ? undefined : checkRoom(round, [], moves);
+    if (refusal !== undefined) throw refusal;
     await paced(stageIndexMoves(round, moves));
     next = isLast
       ? { ...record, state: 'ready', builtUpTo: null, builtCount: 0 }
@@ -72,7 +84,8 @@ export async function buildSome(round: Round, map: MapState, index: Index): Prom
           builtCount: record.builtCount + moves.length,
         };
   } catch (error) {
-    const isFinal = error instanceof SojournError && !PASSING.includes(error.code);
+    const isFinal =
+      error instanceof SojournError && (!PASSING.includes(error.code) || isStoreFull(error));
     if (!isFinal || error.code === 'STORE_DAMAGED') throw error;
     round.context.monitor.log.warn(
       { map: map.name, index: index.name, reason: error.message },

@@ -1,6 +1,7 @@
 import { SojournError } from '@sojourn/serializer';
 import { ABANDONED, expected } from '../base/errors.js';
 import { isDue } from '../model/entry.js';
+import { isStoreFull } from '../store/room.js';
 import { MapLimit } from '../transaction/map-limit.js';
 import { MapState } from '../transaction/map-state.js';
 import type { Services } from '../transaction/services.js';
@@ -266,7 +267,7 @@ export class Sequencer {
     }
   }
 
-  /** Calls wait for a failing store for `storeWaitMs`, and are tried again meanwhile. */
+  /** Calls wait for a failing store for `storeWaitMs`, and are tried again meanwhile. No write waits for room. */
   #backOff(maps: readonly MapState[], error: SojournError): void {
     const { limits, monitor } = this.context;
     const now = performance.now();
@@ -289,8 +290,8 @@ export class Sequencer {
         this.#revisit(map.alone);
       }, backoff.ms);
       for (const call of this.#selector.callsOf(map)) {
-        if (call.state !== 'queued' || call.delivery.noteStoreFailure(now) < limits.storeWaitMs)
-          continue;
+        const waitMs = isStoreFull(error) && call.writes ? 0 : limits.storeWaitMs;
+        if (call.state !== 'queued' || call.delivery.noteStoreFailure(now) < waitMs) continue;
         call.giveUp(new SojournError('STORE_UNAVAILABLE', error.message));
         // Later calls of its caller may wait behind it on its other maps.
         this.#revisit(call.maps);

@@ -14,6 +14,7 @@ import type { Gateway } from './gateway.js';
 
 const READINESS: Record<Health, [number, string]> = {
   ready: [200, 'ready\n'],
+  full: [503, 'the store is full: it takes only reads and deletions\n'],
   unavailable: [503, 'the store is unavailable\n'],
   damaged: [503, "the store is damaged (STORE_DAMAGED): see the server's log\n"],
 };

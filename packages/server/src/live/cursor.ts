@@ -32,6 +32,8 @@ const SEALS = [/^(\.u[\w-]{8,16})?$/, /^\.q[\w-]{8}(\.u[\w-]{22})?$/];
 let last = { revision: -1, stamp: 0, position: '' };
 
 export function formatPosition({ revision, stamp, consumed, lastKey }: Cursor): string {
+  // An emptied map is at revision 0 again after `logMs`. Only its age tells a cursor from before that.
+  if (revision === 0) return `${VERSION}.0.${Date.now().toString(36)}`;
   if (revision !== last.revision || stamp !== last.stamp) {
     last = {
       revision,
@@ -74,7 +76,7 @@ export class CursorSeal {
     return `${cursor}.u${hash('sha256', this.#key + position, 'base64url').slice(0, 22)}`;
   }
 
-  open(cursor: string): Cursor {
+  open(cursor: string, logMs: number): Cursor {
     const version = Number(/^(\d+)\./.exec(cursor)?.[1]);
     if (version > VERSION) {
       const message = 'The cursor is from a newer server. Upgrade this one.';
@@ -98,9 +100,11 @@ export class CursorSeal {
         'The cursor was not given to this user, or what they may read has changed since.',
       );
     }
+    const givenAt = revision === '0' ? Number.parseInt(stamp, 36) : 0;
+    if (givenAt > 0 && Date.now() - givenAt > logMs) throw cursorExpired();
     return {
       revision: Number.parseInt(revision, 36),
-      stamp: Number.parseInt(stamp, 36),
+      stamp: givenAt > 0 ? 0 : Number.parseInt(stamp, 36),
       consumed: consumed === undefined ? undefined : Number(consumed),
       lastKey: key === undefined ? undefined : Buffer.from(key, 'base64url').toString(),
     };

@@ -21,9 +21,11 @@ export class Subscriber implements ChangeConsumer {
   /** It takes no change past this commit, and says when it has come there. */
   barrier: { readonly at: LogOffset; reached(): void } | undefined;
   #progressAt = 0;
+  readonly #logMs: number;
   #reported: LogOffset | undefined;
 
-  constructor(stream: ResponseStream, seal: CursorSeal) {
+  constructor(stream: ResponseStream, seal: CursorSeal, logMs: number) {
+    this.#logMs = logMs;
     this.stream = stream;
     this.requester = stream;
     this.seal = seal;
@@ -67,8 +69,10 @@ export class Subscriber implements ChangeConsumer {
   }
 
   #report(offset: LogOffset): void {
-    if (this.#reported !== undefined && compareOffsets(offset, this.#reported) === 0) return;
     const now = performance.now();
+    const isRepeat = this.#reported !== undefined && compareOffsets(offset, this.#reported) === 0;
+    // A cursor at revision 0 expires by its age, so it is renewed although it has not moved.
+    if (isRepeat && (offset.revision > 0 || now - this.#progressAt < this.#logMs / 16)) return;
     if (!this.hasRoom || now - this.#progressAt < PROGRESS_MS) return;
     this.#reported = offset;
     this.#progressAt = now;

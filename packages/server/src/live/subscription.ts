@@ -40,10 +40,11 @@ export async function runSubscription(
   const { secret } = services.store;
   const sealFor = (visibility = 'everything'): CursorSeal =>
     new CursorSeal(queryId, signIn && { secret, sub: signIn.claims.sub, visibility });
-  const subscriber = new Subscriber(stream, sealFor(query.visibility?.id));
+  const { logMs } = services.limits;
+  const subscriber = new Subscriber(stream, sealFor(query.visibility?.id), logMs);
   const renewals = signIn && new Renewals(services, signIn, query, subscriber, sealFor);
   try {
-    const cursor = after === null ? undefined : subscriber.seal.open(after);
+    const cursor = after === null ? undefined : subscriber.seal.open(after, logMs);
     if (query.index !== null) query = await inKeyOrder(services, query, snapshot, !cursor);
     if (cursor !== undefined) await resumeSnapshot(services, query, cursor, subscriber);
     else if (initial) await sendSnapshot(services, query, snapshot, subscriber);

@@ -2,8 +2,9 @@ import type { Entry, Write } from '../model/entry.js';
 import type { Range } from '../model/key-range.js';
 import type { SortKey } from '../model/sort-key.js';
 import type { SpanPage, SpanRead } from '../model/spans.js';
+import type { StoreFull } from './room.js';
 
-/** A position in a map's change log. A map that was never written is at revision 0, stamp 0. */
+/** A position in a map's change log. A map that was never written, or is forgotten, is at revision 0, stamp 0. */
 export interface Position {
   readonly revision: number;
   /** A random 48-bit number. It tells two histories apart where a failover reused a revision. */
@@ -125,6 +126,7 @@ export const PAGE_BYTES = 256 * 1024;
 
 export interface Retention {
   readonly logMs: number;
+  /** For the logs of all maps together. A store that is short of room keeps less: see `logBudget`. */
   readonly logBytes: number;
   readonly receiptMs: number;
 }
@@ -145,7 +147,7 @@ export interface Store {
   /** Undefined if other servers commit too, so that nothing that was read stays true. */
   readonly local: LocalReads | undefined;
 
-  /** Every map that has a commit. */
+  /** Every map that holds entries or indexes, and perhaps some that are empty. */
   maps(): Promise<Map<string, Head>>;
 
   /** Throws `INVALID_ARGUMENT` unless these maps can commit together. */
@@ -166,17 +168,24 @@ export interface Store {
   /** The map as it is now. */
   snapshot(map: string): Promise<Snapshot>;
 
-  /** The named maps, or every map that has a commit, with no part of a commit missing. */
+  /** The named maps, or those that `maps` gives, with no part of a commit missing. */
   snapshots(maps: readonly string[] | 'all'): Promise<Map<string, Snapshot>>;
 
   /** The map as it was, or undefined if the log does not lead back to `position`. */
   snapshotAt(map: string, position: Position): Promise<Snapshot | undefined>;
 
   /**
+   * Asked before writes that add about this many bytes are staged. Gives the refusal if they would eat
+   * into the store's reserve. Writes that shrink the data are not asked about, and may use the reserve.
+   */
+  admit(bytes: number): StoreFull | undefined;
+
+  /**
    * Stores the entries, the log records and the receipts, all or nothing, if every map is still
    * where its change expects it. Resolves to whether they were, once the commit is durable.
    * A server has one commit under way for a map at a time. If it is `besideReads`, the main
-   * thread has better things to do than to wait for the disk.
+   * thread has better things to do than to wait for the disk. It throws `StoreFull` if even the
+   * reserve is too small. A commit that is too large for the room that is left may end the map's log.
    */
   commit(changes: readonly MapChange[], besideReads?: boolean): Promise<boolean>;
 
@@ -201,7 +210,10 @@ export interface Store {
   claim(map: string, ms: number, contended?: boolean): Promise<void>;
   release(map: string): void;
 
-  /** Drops commits and receipts that are past the retention at `now`. Called every few seconds. */
+  /**
+   * Drops commits and receipts that are past the retention at `now`. Called every few seconds. A map that
+   * is empty, has no follower and has had no commit for `logMs` is forgotten: it is at revision 0 again.
+   */
   trim(now: number): Promise<void>;
 
   /** Whether a commit would succeed, as far as is known. */
@@ -210,7 +222,7 @@ export interface Store {
   close(): Promise<void>;
 }
 
-export type Health = 'ready' | 'unavailable' | 'damaged';
+export type Health = 'ready' | 'full' | 'unavailable' | 'damaged';
 
 export interface LogPage {
   readonly head: Head;
@@ -221,7 +233,7 @@ export function samePosition(a: Position, b: Position): boolean {
   return a.revision === b.revision && a.stamp === b.stamp;
 }
 
-export function follows(commit: Commit, position: Position): boolean {
+export function follows(commit: Omit<Commit, 'writes'>, position: Position): boolean {
   return commit.head.revision === position.revision + 1 && commit.previousStamp === position.stamp;
 }
 

@@ -39,6 +39,8 @@ export type Planned = WritePlan | SojournError;
 const NO_MOVES: readonly IndexMove[] = [];
 /** A full round of calls with this many writes each is still staged with no pause. */
 const FEW_WRITES = 8;
+/** About what a store spends on an entry or an index row, beside its bytes. */
+const ROW_OVERHEAD = 32;
 
 export function isPlan(planned: Planned): planned is WritePlan {
   return 'writes' in planned;
@@ -113,7 +115,10 @@ export function* stage(
     return duplicateError(clash.move, `has the value of the key ${key} for another key already.`);
   }
   const refusal =
-    transaction && (checkZone(transaction, writes) ?? checkRoom(workspace, transaction, writes));
+    transaction &&
+    (checkZone(transaction, writes) ??
+      checkRoom(workspace, writes, moves) ??
+      checkLimits(workspace, transaction, writes));
   if (refusal !== undefined) return refusal;
   workspace.stagedCost += cost;
   for (let at = 0; at < writes.length; at++) {
@@ -186,7 +191,25 @@ function checkZone(
   return zoneRefusal('A closure that the call stores', own, locale.timeZone);
 }
 
-function checkRoom(
+/** A full store still takes writes that leave less data than they found. */
+export function checkRoom(
+  { services }: Workspace,
+  writes: readonly MapWrite[],
+  moves: readonly IndexMove[],
+): SojournError | undefined {
+  let [added, removed] = [0, 0];
+  for (const { key, before, after } of writes) {
+    if (after) added += ROW_OVERHEAD + key.length + after.value.length;
+    if (before) removed += ROW_OVERHEAD + key.length + before.value.length;
+  }
+  for (const { key, gained, lost } of moves) {
+    for (const indexKey of gained) added += ROW_OVERHEAD + key.length + indexKey.length;
+    for (const indexKey of lost) removed += ROW_OVERHEAD + key.length + indexKey.length;
+  }
+  return added === 0 || added < removed ? undefined : services.store.admit(added);
+}
+
+function checkLimits(
   { services }: Workspace,
   { principal: { budget } }: Transaction,
   writes: readonly MapWrite[],

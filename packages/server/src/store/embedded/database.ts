@@ -2,6 +2,7 @@ import { crc32 } from 'node:zlib';
 import { CostMeter } from '../../base/cost.js';
 import { atOnce, paced, type Steps } from '../../base/pacing.js';
 import { fromSortKey } from '../../model/sort-key.js';
+import { LogExpander } from '../log-expander.js';
 import { follows } from '../store.js';
 import type { Checkpoint } from './checkpoint-record.js';
 import { Garbage } from './garbage.js';
@@ -42,6 +43,7 @@ export class Database {
   /** Every map that has a commit. */
   readonly maps = new Map<string, StoredMap>();
   readonly receipts: ReceiptTable;
+  readonly expander = new LogExpander();
   /** Maps that have changed since a checkpoint last took them. */
   dirty = new Set<StoredMap>();
   /** The weight of the messages that no finished checkpoint holds. */

@@ -167,6 +167,8 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
     return rewind(this.#view(map), position);
   }
 
+  admit(): undefined {}
+
   async commit(changes: readonly MapChange[], besideReads = false): Promise<boolean> {
     this.#checkWritable();
     const isLarge = estimateWeight(changes) > this.#database.tuning.largeCommitBytes;
@@ -192,8 +194,7 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
 
   async readLog(map: string, revision: number, maxBytes: number): Promise<LogPage> {
     const view = this.#view(map);
-    const commits = await view.readLog(revision, maxBytes).finally(view.close);
-    return { head: view.head, commits };
+    return this.#database.expander.read(map, view, revision, maxBytes).finally(view.close);
   }
 
   follow(map: string, listener: (commit?: Commit) => void): () => void {
@@ -275,7 +276,7 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
     besideReads: boolean,
   ): Promise<void> {
     const database = this.#database;
-    const message = await paced(encodeMessage(changes));
+    const message = await paced(encodeMessage(changes, true));
     const publish = isLarge ? await paced(database.prepare(message)) : undefined;
     await this.#wal?.append(message.bytes, !besideReads);
     if (publish === undefined) database.apply(message);
@@ -330,6 +331,7 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
     if (this.#damage !== undefined) return;
     const database = this.#database;
     const { retention } = this.#options;
+    database.expander.dropPassed();
     const pacer = new Pacer();
     for (const map of database.maps.values()) {
       const bytes = await trimChangeLog(database, map, this, retention, now);

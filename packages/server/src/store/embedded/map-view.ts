@@ -11,6 +11,7 @@ import {
 import type { Span, SpanPage, SpanRead } from '../../model/spans.js';
 import { decodeCommits, timeOfCommit } from '../commit-record.js';
 import { addRow, decodeEntry, emptyRows, hasExpiry } from '../entry-record.js';
+import type { LogExpander, LogSource, RecordPage } from '../log-expander.js';
 import { DUE_BYTES } from '../pages.js';
 import type { MovingSource } from '../rewind.js';
 import { type Commit, type Head, PAGE_BYTES, type Position, type Rows } from '../store.js';
@@ -43,21 +44,23 @@ export function toEntryRows({ keys, values }: TableRows): Rows {
 }
 
 /** Reads one map as it is when this is made, until `close`. */
-export class MapView implements MovingSource {
+export class MapView implements MovingSource, LogSource {
   readonly head: Head;
   readonly close: () => void;
   readonly #name: string;
   readonly #tables: ByTable<TableView>;
   readonly #logStart: number;
   readonly #guard: ReadGuard;
+  readonly #expander: LogExpander;
 
-  constructor({ pages, garbage }: Database, map: StoredMap, guard: ReadGuard) {
+  constructor({ pages, garbage, expander }: Database, map: StoredMap, guard: ReadGuard) {
     this.head = map.head;
     this.close = garbage.pin();
     this.#name = map.name;
     this.#tables = byTable((name) => map.tables[name].view(pages));
     this.#logStart = map.logStart;
     this.#guard = guard;
+    this.#expander = expander;
   }
 
   async get(
@@ -102,8 +105,13 @@ export class MapView implements MovingSource {
     return pages;
   }
 
-  async readLog(revision: number, maxBytes = PAGE_BYTES): Promise<Commit[]> {
-    if (revision < this.#logStart || revision > this.head.revision) return [];
+  async readLog(revision: number): Promise<readonly Commit[]> {
+    return (await this.#expander.read(this.#name, this, revision, PAGE_BYTES)).commits;
+  }
+
+  async readRecords(revision: number, maxBytes: number): Promise<RecordPage> {
+    const { head } = this;
+    if (revision < this.#logStart || revision > head.revision) return { head, commits: [] };
     const records: Uint8Array[][] = [];
     let bytes = 0;
     reading: for await (const { keys, values } of this.#scan('log', { gte: numberKey(revision) })) {
@@ -117,7 +125,7 @@ export class MapView implements MovingSource {
       }
     }
     const whole = records.map((parts) => (parts.length > 1 ? Buffer.concat(parts) : parts[0]));
-    return paced(decodeCommits(whole as Uint8Array[]));
+    return { head, commits: await paced(decodeCommits(whole as Uint8Array[])) };
   }
 
   /** When the record of a kept revision was written, and the log's bytes before it. */

@@ -128,6 +128,7 @@ export class StoredMap {
       }
     }
     const { revision } = commit.head;
+    if (record === undefined) return;
     if (record.length <= PAGE_BYTES) return sinks.log.put(numberKey(revision, this.logEnd), record);
     for (const [key, part] of logRows(revision, this.logEnd, record)) {
       sinks.log.put(key, part);
@@ -140,6 +141,7 @@ export class StoredMap {
     const { catalog } = this.head;
     if (indexChanges?.catalog !== undefined) this.head = withCatalog(head, indexChanges.catalog);
     else this.head = head.catalog === catalog ? head : { ...head, catalog };
-    this.logEnd += record.length;
+    if (record === undefined) this.logStart = head.revision + 1;
+    else this.logEnd += record.length;
   }
 }

@@ -1,8 +1,16 @@
 // What one atomic commit appends to the write-ahead log. docs/storage.md has the layout.
 import { CostMeter } from '../../base/cost.js';
 import type { Steps } from '../../base/pacing.js';
+import type { Write } from '../../model/entry.js';
 import { ByteReader, ByteWriter, NUMBER_BYTES, textBytes } from '../bytes.js';
-import { commitBytes, decodeCommit, writeCommit } from '../commit-record.js';
+import {
+  commitBytes,
+  decodeCommit,
+  isPatched,
+  type StoredCommit,
+  withoutOldValues,
+  writeCommit,
+} from '../commit-record.js';
 import {
   bytesOfWrite,
   type Commit,
@@ -13,9 +21,10 @@ import {
 
 export interface LoggedCommit {
   readonly map: string;
+  /** Of the entries before its writes, only the expiries can be relied on. */
   readonly commit: Commit;
-  /** As the map's change log keeps it. */
-  readonly record: Uint8Array;
+  /** As the map's change log keeps it. Undefined if there was no room, and the log starts after it. */
+  readonly record: Uint8Array | undefined;
 }
 
 export interface LoggedReceipts extends Receipts {
@@ -28,8 +37,8 @@ export interface WalMessage {
   readonly receipts: readonly LoggedReceipts[];
 }
 
-/** `Indexes` belongs to the commit before it. The change log does not keep it. */
-const Part = { Commit: 1, Receipts: 2, Indexes: 3 } as const;
+/** `Indexes` belongs to the commit before it. The change log keeps neither that nor `Unlogged`. */
+const Part = { Commit: 1, Receipts: 2, Indexes: 3, Unlogged: 4 } as const;
 
 function indexBytes({ catalog, added, removed }: IndexChanges): number {
   let bytes = 5 * NUMBER_BYTES + (catalog?.length ?? 0);
@@ -80,7 +89,11 @@ export function readReceipts(reader: ByteReader): LoggedReceipts {
   };
 }
 
-export function* encodeMessage(changes: readonly MapChange[]): Steps<WalMessage> {
+/** Unless the message `isLogged`, its commits leave out the old values, and end their maps' change logs. */
+export function* encodeMessage(given: readonly MapChange[], isLogged: boolean): Steps<WalMessage> {
+  const changes = isLogged
+    ? given
+    : given.map(({ commit, ...rest }) => ({ ...rest, commit: commit && withoutOldValues(commit) }));
   let capacity = 0;
   for (const { map, commit, receipts } of changes) {
     if (commit !== undefined) capacity += NUMBER_BYTES + textBytes(map) + commitBytes(commit);
@@ -93,11 +106,14 @@ export function* encodeMessage(changes: readonly MapChange[]): Steps<WalMessage>
   const logged: LoggedReceipts[] = [];
   for (const { map, commit, receipts } of changes) {
     if (commit !== undefined) {
-      const lengthAt = writer.uint(Part.Commit).text(map).reserveUint32();
+      writer.uint(isLogged ? Part.Commit : Part.Unlogged).text(map);
+      const lengthAt = writer.reserveUint32();
       const start = writer.length;
-      yield* writeCommit(writer, commit, meter);
+      const omitted = yield* writeCommit(writer, commit, meter);
       writer.fillUint32(lengthAt, writer.length - start);
-      commits.push({ map, commit, record: writer.finish(start) });
+      commits.push({ map, commit, record: isLogged ? writer.finish(start) : undefined });
+      // With these, a replay needs no page of the trees.
+      for (const value of omitted) writer.raw(value);
       if (commit.indexChanges) yield* writeIndexChanges(writer, commit.indexChanges, meter);
     }
     for (const { client, epoch, lastId, floor, outcomes } of receipts) {
@@ -122,10 +138,20 @@ export function* decodeMessage(bytes: Uint8Array): Steps<WalMessage> {
     } else {
       const map = reader.text();
       const record = reader.bytes(reader.uint32());
-      commits.push({ map, commit: yield* decodeCommit(record), record });
+      const commit = withValuesAfter(yield* decodeCommit(record), reader);
+      commits.push({ map, commit, record: part === Part.Commit ? record : undefined });
     }
   }
   return { bytes, commits, receipts };
+}
+
+function withValuesAfter(commit: StoredCommit, reader: ByteReader): Commit {
+  const writes = commit.writes.map((write): Write => {
+    if (!isPatched(write)) return write;
+    const after = { value: reader.bytes(write.afterBytes), expiresAt: write.expiresAt };
+    return { key: write.key, before: { value: after.value, expiresAt: write.expiredAt }, after };
+  });
+  return { ...commit, writes };
 }
 
 /** What applying one write costs, in the bytes of a message that cost as much. */

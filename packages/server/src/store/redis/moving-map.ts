@@ -13,18 +13,21 @@ import {
 } from '../store.js';
 import { orStoreError } from './failures.js';
 import type { Keyspace } from './layout.js';
-import { readLogPage, readMaps, readPage, type ScanPage } from './reads.js';
+import type { Logs } from './logs.js';
+import { readMaps, readPage, type ScanPage } from './reads.js';
 import type { Router } from './router.js';
 
 /** Redis has no snapshots. This reads the map as it moves on, for `rewind.ts` to undo. */
 export class MovingMap implements MovingSource {
   readonly head: Head;
   readonly #router: Router;
+  readonly #logs: Logs;
   readonly #keyspace: Keyspace;
 
-  constructor(router: Router, keyspace: Keyspace, head: Head) {
+  constructor(router: Router, logs: Logs, keyspace: Keyspace, head: Head) {
     this.head = head;
     this.#router = router;
+    this.#logs = logs;
     this.#keyspace = keyspace;
   }
 
@@ -75,8 +78,8 @@ export class MovingMap implements MovingSource {
   }
 
   async readLog(revision: number): Promise<readonly Commit[]> {
-    const page = { revision, maxBytes: PAGE_BYTES, inGrace: true };
-    return (await orStoreError(readLogPage(this.#router, this.#keyspace, page))).commits;
+    return (await orStoreError(this.#logs.read(this.#keyspace, revision, PAGE_BYTES, true)))
+      .commits;
   }
 
   close(): void {}

@@ -1,18 +1,11 @@
 import { paced } from '../../base/pacing.js';
 import type { SortKey } from '../../model/sort-key.js';
 import { type SpanPage, type SpanRead, spanAfter } from '../../model/spans.js';
-import { decodeCommits } from '../commit-record.js';
+import { decodeCommits, type StoredCommit } from '../commit-record.js';
 import { addRow, decodeEntry, emptyRows } from '../entry-record.js';
+import type { RecordPage } from '../log-expander.js';
 import { DUE_BYTES } from '../pages.js';
-import {
-  type Commit,
-  type Head,
-  type LogPage,
-  type MapRead,
-  type MapReadResult,
-  PAGE_BYTES,
-  type Rows,
-} from '../store.js';
+import { type Head, type MapRead, type MapReadResult, PAGE_BYTES, type Rows } from '../store.js';
 import type { Argument, RedisReply } from './connection.js';
 import {
   HEAD_FIELDS,
@@ -227,7 +220,7 @@ export async function readLogPage(
   router: Router,
   keyspace: Keyspace,
   page: { revision: number; maxBytes: number; inGrace: boolean },
-): Promise<LogPage> {
+): Promise<RecordPage> {
   const args = [page.revision, Math.min(page.maxBytes, 2 ** 26), Number(page.inGrace)];
   const reply = await READ_LOG.run(router, keyspace, { args });
   const [head, records, rows] = reply as [RedisReply, Buffer[], [number, Buffer, Buffer][]];
@@ -238,7 +231,7 @@ export async function readLogPage(
       await paced(unpackRows(packed[1])),
     ];
     const indexChanges = { catalog: undefined, added, removed };
-    commits[index] = { ...(commits[index] as Commit), indexChanges };
+    commits[index] = { ...(commits[index] as StoredCommit), indexChanges };
   }
   return { head: parseHead(head), commits };
 }

@@ -23,10 +23,11 @@ import { inChunks } from './in-chunks.js';
 import { identify, inspect, takesWrites } from './inspect.js';
 import { type Keyspace, storeKeyspace } from './layout.js';
 import { Leases } from './leases.js';
+import { Logs } from './logs.js';
 import { MovingMap } from './moving-map.js';
 import { Notices } from './notices.js';
 import { Placements } from './placements.js';
-import { readHead, readHeads, readLogPage, readMaps, readReceipts } from './reads.js';
+import { readHead, readHeads, readMaps, readReceipts } from './reads.js';
 import { Refusal } from './refusal.js';
 import { Registry } from './registry.js';
 import { Router } from './router.js';
@@ -69,6 +70,7 @@ class RedisStore implements Store {
   readonly #notices: Notices;
   readonly #leases: Leases;
   readonly #registry: Registry;
+  readonly #logs: Logs;
   readonly #trimmer: Trimmer;
 
   constructor(address: Address, options: StoreOptions) {
@@ -87,6 +89,7 @@ class RedisStore implements Store {
     this.#notices = new Notices(router, this.#placements, server, this.#warn);
     this.#leases = new Leases(router, this.#notices, server);
     this.#registry = new Registry(router, storeKeyspace(this.#prefix));
+    this.#logs = new Logs(router);
     this.#trimmer = new Trimmer(router, (map) => this.#placements.of(map), retention);
   }
 
@@ -130,7 +133,9 @@ class RedisStore implements Store {
 
   snapshot(map: string): Promise<Snapshot> {
     return this.#at(map, async (keyspace) =>
-      snapshotOf(new MovingMap(this.#router, keyspace, await readHead(this.#router, keyspace))),
+      snapshotOf(
+        new MovingMap(this.#router, this.#logs, keyspace, await readHead(this.#router, keyspace)),
+      ),
     );
   }
 
@@ -152,9 +157,11 @@ class RedisStore implements Store {
     const { head, commits } = await this.readLog(map, position.revision + 1, 1);
     if (commits.length === 0 && head.revision !== position.revision) return undefined;
     return this.#at(map, (keyspace) =>
-      rewind(new MovingMap(this.#router, keyspace, head), position),
+      rewind(new MovingMap(this.#router, this.#logs, keyspace, head), position),
     );
   }
+
+  admit(): undefined {}
 
   async commit(changes: readonly MapChange[]): Promise<boolean> {
     const located = await orStoreError(this.#prepareCommit(changes));
@@ -180,8 +187,7 @@ class RedisStore implements Store {
   }
 
   readLog(map: string, revision: number, maxBytes: number): Promise<LogPage> {
-    const page = { revision, maxBytes, inGrace: false };
-    return this.#at(map, (keyspace) => readLogPage(this.#router, keyspace, page));
+    return this.#at(map, (keyspace) => this.#logs.read(keyspace, revision, maxBytes));
   }
 
   follow(map: string, listener: (commit?: Commit) => void): () => void {
@@ -198,6 +204,7 @@ class RedisStore implements Store {
   }
 
   async trim(now: number): Promise<void> {
+    this.#logs.dropPassed();
     // The maps that this server writes are trimmed even while the registry's node is down.
     const names = this.#registry.names();
     await orStoreError(this.#trimmer.trim(now, await names.catch(() => [])));
@@ -269,7 +276,10 @@ class RedisStore implements Store {
         group.map(([, keyspace]) => keyspace),
       );
       for (const [index, [map, keyspace]] of group.entries()) {
-        snapshots.set(map, snapshotOf(new MovingMap(this.#router, keyspace, heads[index] as Head)));
+        snapshots.set(
+          map,
+          snapshotOf(new MovingMap(this.#router, this.#logs, keyspace, heads[index] as Head)),
+        );
       }
     });
     return snapshots;
