@@ -13,7 +13,7 @@ import {
   table,
   whole,
 } from '@sojourn/serializer/arguments';
-import { DEFAULT_LIMITS, type Limits } from './base/limits.js';
+import { DEFAULT_LIMITS, defaultLimits, type Limits, MIN_MEMORY_BYTES } from './base/limits.js';
 import type { ServerOptions, Settings } from './base/options.js';
 import { isLoopback, refuseExposure } from './exposure.js';
 
@@ -81,7 +81,7 @@ const CEILINGS: Partial<Limits> = {
   drainMs: 2 ** 30,
   slowProcesses: 256,
 };
-const FLOORS: Partial<Limits> = { visitorMemoryBytes: 2 ** 24 };
+const FLOORS: Partial<Limits> = { memoryBytes: MIN_MEMORY_BYTES, visitorMemoryBytes: 2 ** 24 };
 
 const limitRules = (Object.keys(DEFAULT_LIMITS) as (keyof Limits)[]).map((name) => {
   return [name, whole(FLOORS[name] ?? 1, CEILINGS[name] ?? Number.MAX_SAFE_INTEGER)];
@@ -137,7 +137,7 @@ export function resolveOptions(options: ServerOptions): Settings {
     logFormat: process.stderr.isTTY ? 'pretty' : 'json',
     slowVisitorMs: 250,
     ...withoutUndefined(options),
-    limits: { ...DEFAULT_LIMITS, ...withoutUndefined(options.limits) },
+    limits: { ...defaultLimits(options.limits?.memoryBytes), ...withoutUndefined(options.limits) },
   };
   const secrets = settings.tokens.map((entry) => (typeof entry === 'string' ? entry : entry.token));
   const repeated = secrets.findIndex((secret, index) => secrets.indexOf(secret) !== index);

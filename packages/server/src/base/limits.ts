@@ -1,3 +1,5 @@
+import { systemMemory } from './system-memory.js';
+
 const KiB = 1024;
 const MiB = 1024 * KiB;
 const SECOND = 1000;
@@ -5,6 +7,8 @@ const MINUTE = 60 * SECOND;
 
 /** Every limit of a server. Each is a positive whole number; its name ends in its unit. */
 export interface Limits {
+  /** What all processes of the server may use together. The defaults of other limits follow it. */
+  memoryBytes: number;
   /** A key or a map's name, in UTF-8. */
   keyBytes: number;
   /** A value, a function's captures or a single result, encoded. */
@@ -70,20 +74,15 @@ export interface Limits {
   slowProcesses: number;
 }
 
-export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
+const FIXED_DEFAULTS = {
   keyBytes: KiB,
   valueBytes: 8 * MiB,
   sourceBytes: 256 * KiB,
   nesting: 256,
-  transactionBytes: 64 * MiB,
   transactionMaps: 256,
   callMs: SECOND,
   queryMs: 30 * SECOND,
-  visitorMemoryBytes: 256 * MiB,
-  residentBytes: 768 * MiB,
-  valueCacheBytes: 256 * MiB,
   logMs: 24 * 60 * MINUTE,
-  logBytes: 256 * MiB,
   receiptMs: 10 * MINUTE,
   storeWaitMs: 10 * SECOND,
   drainMs: 10 * SECOND,
@@ -102,8 +101,29 @@ export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
   codeBytes: 2 * MiB,
   cachedCode: 2048,
   consoleBytes: 8 * KiB,
-  slowProcesses: 2,
-});
+};
+
+/** With less, the main process and one sandbox process do not fit, whatever their limits are. */
+export const MIN_MEMORY_BYTES = 128 * MiB;
+
+/** From 4 GiB on, the defaults no longer depend on `memoryBytes`. */
+export function defaultLimits(memoryBytes = Math.max(MIN_MEMORY_BYTES, systemMemory())): Limits {
+  const share = (part: number, most: number): number =>
+    Math.min(most, Math.floor(memoryBytes * part));
+  return {
+    memoryBytes,
+    ...FIXED_DEFAULTS,
+    transactionBytes: share(1 / 16, 64 * MiB),
+    visitorMemoryBytes: share(1 / 8, 256 * MiB),
+    residentBytes: share(memoryBytes < 1024 * MiB ? 1 / 8 : 3 / 16, 768 * MiB),
+    valueCacheBytes: share(1 / 16, 256 * MiB),
+    // A reader that goes far back in a change log can hold this much.
+    logBytes: share(1 / 8, 256 * MiB),
+    slowProcesses: memoryBytes < 2048 * MiB ? 1 : 2,
+  };
+}
+
+export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze(defaultLimits());
 
 /** Room for a call with a value, two sets of captures and its code. */
 export function frameBytes(limits: Limits): number {
