@@ -51,6 +51,7 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
       redisPrefix: settings.redisPrefix,
       colocate: settings.colocate,
       cacheBytes: limits.valueCacheBytes,
+      memoryBytes: limits.memoryBytes,
       warn: (message) => monitor.log.warn(message),
       onCheckpoint: () => monitor.checkpointBegan(),
     });

@@ -118,8 +118,8 @@ test('the space of overwritten and cleared entries comes back by itself', async 
   }
   expect(megabytes()).toBeGreaterThan(40);
   await map.clear();
-  // Two log files are left, and LevelDB's own log.
-  await until(() => expect(megabytes()).toBeLessThan(34));
+  // Two log files are left.
+  await until(() => expect(megabytes()).toBeLessThan(20));
 });
 
 test('calls that write nothing to a map that was never written leave no trace of it', async () => {
@@ -136,7 +136,9 @@ test('calls that write nothing to a map that was never written leave no trace of
   ];
   await Promise.all(keysUpTo(60).map((name, n) => calls[n % calls.length](db.map(name))));
   await server.close();
-  const reopened = await owned(openStore(store, { retention: {}, warn() {} }));
+  const reopened = await owned(
+    openStore(store, { retention: {}, memoryBytes: 2 ** 32, warn() {} }),
+  );
   expect([...(await reopened.maps()).keys()]).toEqual(['real']);
 });
 

@@ -8,7 +8,14 @@ import { entriesOf } from '../store/entry-record.js';
 import { bytesOfWrite } from '../store/store.js';
 import { countRows, type IndexMove } from '../transaction/index-rows.js';
 import type { MapWrite } from '../transaction/map-state.js';
-import { isPlan, loadEntries, planAlone, stageAlone, writesOf } from '../transaction/pipeline.js';
+import {
+  isPlan,
+  loadEntries,
+  planAlone,
+  stageAlone,
+  type WritePlan,
+  writesOf,
+} from '../transaction/pipeline.js';
 import { type Answer, failed, NOTHING, unknownOutcome } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
@@ -21,6 +28,8 @@ import { freshSnapshots, onlySnapshot } from './snapshots.js';
 /** Until it is known what an entry costs. */
 const FIRST_CHUNK = 16;
 const MAX_CHUNK = 256;
+/** About what a store logs for a deleted key beside its bytes. */
+const KEY_FRAMING = 8;
 
 export async function getMany(
   context: EngineContext,
@@ -47,6 +56,8 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
     const snapshot = await round.snapshotOf(map);
     const pacer = new Pacer();
     let count = FIRST_CHUNK;
+    // A disk that is nearly full takes only small parts.
+    let [keyBytes, bytesEach] = [0, 1];
     // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
     const partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
     try {
@@ -55,11 +66,22 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
           return { map, key, before, after: undefined };
         });
         for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
-          if (round.batch.meter.bytes > partBytes) await commitPart(first.key);
-          const planned = await planAlone(round, undefined, deletions.splice(0, count));
+          const room = context.store.deletionBytes ?? Number.POSITIVE_INFINITY;
+          if (round.batch.meter.bytes > partBytes || keyBytes > room / 2) {
+            await commitPart(first.key);
+            keyBytes = 0;
+          }
+          const fitting = Math.max(1, Math.floor(room / 2 / bytesEach));
+          const chunk = deletions.splice(0, Math.min(count, fitting));
+          const planned = await planAlone(round, undefined, chunk);
           const refusal = await stageAlone(round, planned);
           if (refusal !== undefined) throw refusal;
-          if (isPlan(planned)) count = nextChunkSize(planned.writes.length, planned.cost);
+          if (isPlan(planned)) {
+            count = nextChunkSize(chunk.length, planned.cost);
+            const bytes = deletedKeyBytes(planned);
+            keyBytes += bytes;
+            bytesEach = bytes / chunk.length;
+          }
           if (pacer.isDue) await pacer.pause();
         }
       }
@@ -69,6 +91,14 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
     if (map.size === 0 && map.nextExpiry > 0) round.batch.moveExpiry(map, 0);
     return NOTHING;
   });
+}
+
+function deletedKeyBytes({ writes, moves }: WritePlan): number {
+  let bytes = 0;
+  for (const { key } of writes) bytes += KEY_FRAMING + key.length;
+  for (const { key, lost } of moves)
+    for (const indexKey of lost) bytes += KEY_FRAMING + indexKey.length + key.length;
+  return bytes;
 }
 
 export function setMany(

@@ -2,6 +2,7 @@ import { SojournError } from '@sojourn/serializer';
 import { ABANDONED, expected } from '../base/errors.js';
 import { isDue } from '../model/entry.js';
 import { isStoreFull } from '../store/room.js';
+import { EMPTY_HEAD } from '../store/store.js';
 import { MapLimit } from '../transaction/map-limit.js';
 import { MapState } from '../transaction/map-state.js';
 import type { Services } from '../transaction/services.js';
@@ -132,10 +133,16 @@ export class Sequencer {
     const now = Date.now();
     const maps = new Set(expiring);
     for (const call of calls) for (const map of call.maps) maps.add(map);
-    for (const map of maps) if (local && map.isSettled) map.rebase(local.head(map.name));
+    let unknown: Set<MapState> | undefined;
+    for (const map of local ? maps : []) {
+      const head = map.isSettled ? local?.head(map.name) : map.head;
+      if (head === undefined) unknown = (unknown ?? new Set()).add(map);
+      else if (map.isSettled) map.rebase(head);
+    }
     const needsStore = (part: { maps: Iterable<MapState>; calls: readonly Call[] }): boolean => {
       for (const map of part.maps)
-        if (!local || map.mustExpire || isDue(map.nextExpiry, now)) return true;
+        if (!local || unknown?.has(map) || map.mustExpire || isDue(map.nextExpiry, now))
+          return true;
       return part.calls.some((call) => call.delivery.mayHaveReceipt);
     };
 
@@ -246,7 +253,8 @@ export class Sequencer {
     const maps = parts.map(({ map }) => map);
     const { local } = this.context.store;
     for (const map of maps) {
-      if (local && map.isSettled) map.rebase(local.head(map.name));
+      // Only an empty map's head can be out of reach, and the map's next round reads it again.
+      if (local && map.isSettled) map.rebase(local.head(map.name) ?? EMPTY_HEAD);
       this.context.mapLimit.note(map);
       // The batch may have been an expiry's, which no call would repeat.
       map.mustExpire ||= calls.length === 0 || map.nextExpiry > 0;

@@ -18,11 +18,11 @@ export async function openStore(location: string, options: StoreOptions): Promis
     }
     const { openEmbeddedStore } = await import('./embedded/open.js');
     if (location === 'memory') {
-      return openEmbeddedStore((await import('./embedded/memory.js')).memoryMedium(), options);
+      const { memoryMedium } = await import('./embedded/memory.js');
+      return openEmbeddedStore(memoryMedium(options.memoryBytes / 2), options);
     }
     const { openFolder } = await import('./embedded/folder/folder.js');
-    const { medium, predecessor } = await openFolder(location, options);
-    return openEmbeddedStore(medium, options, { predecessor });
+    return openEmbeddedStore(await openFolder(location, options), options);
   }
   if (/^rediss?(\+cluster)?$/.test(scheme)) {
     const { openRedisStore } = await import('./redis/redis-store.js');

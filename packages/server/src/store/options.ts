@@ -8,6 +8,8 @@ export interface StoreOptions {
   readonly colocate: readonly string[];
   /** For the embedded store's cache of pages. */
   readonly cacheBytes: number;
+  /** What the server may use. The embedded store sizes its memtables by it, and `memory` its data. */
+  readonly memoryBytes: number;
   warn(message: string): void;
   /** Called as the embedded store begins a checkpoint. The result is called if that succeeds. */
   onCheckpoint?(): () => void;

@@ -37,7 +37,7 @@ export class StoreFull extends SojournError {
 }
 
 /** `instanceof` would not do: it takes any `SojournError` for one of each subclass. */
-export function isStoreFull(error: unknown): error is StoreFull {
+export function isStoreFull(error: unknown): boolean {
   return error instanceof Error && error.constructor === StoreFull;
 }
 
@@ -84,7 +84,7 @@ export class Admission {
   #becomeFull(refusedBytes: number): void {
     if (this.isFull) return;
     // The margin keeps the answer from changing with each measurement.
-    const margin = Math.min(this.#capacity / 256, MiB);
+    const margin = Math.min(this.#capacity / 64, 16 * MiB);
     const wanted = Math.min(refusedBytes, this.#capacity / 16);
     this.#wantedBytes = Math.max(wanted, this.#availableBytes) + margin;
     this.#warn(this.#describe().message);

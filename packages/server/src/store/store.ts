@@ -93,8 +93,9 @@ export interface MapReadResult {
 
 /** Reads that need no waiting. Only a store that no other server writes can offer them. */
 export interface LocalReads {
-  head(map: string): Head;
-  /** Null for a missing key; undefined if the answer would have to wait for the disk. */
+  /** Each gives undefined if the answer would have to wait for the disk. */
+  head(map: string): Head | undefined;
+  /** Null for a missing key. */
   peek(map: string, key: string): Entry | null | undefined;
   peekSpan(map: string, read: SpanRead): SpanPage | undefined;
 }
@@ -146,6 +147,8 @@ export interface Store {
   readonly secret: string;
   /** Undefined if other servers commit too, so that nothing that was read stays true. */
   readonly local: LocalReads | undefined;
+  /** How many bytes of keys and index rows one commit should delete at most, in the room that is left. */
+  readonly deletionBytes?: number;
 
   /** Every map that holds entries or indexes, and perhaps some that are empty. */
   maps(): Promise<Map<string, Head>>;

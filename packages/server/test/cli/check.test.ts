@@ -1,7 +1,6 @@
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from '@sojourn/client';
-import { ClassicLevel } from 'classic-level';
 import { expect, test } from 'vitest';
 import { errorOf, owned, scene, scratchFolder } from '../support/scene.js';
 import { startServer } from '../support/servers.js';
@@ -20,7 +19,9 @@ async function stoppedFolder() {
 }
 
 const contentsOf = (folder: string) =>
-  readdirSync(folder).map((file) => [file, readFileSync(join(folder, file), 'hex')]);
+  readdirSync(folder, { recursive: true })
+    .filter((file) => file !== 'server-lock')
+    .map((file) => [file, readFileSync(join(folder, file), 'hex')]);
 
 test('check says that a folder is sound, and changes nothing', async () => {
   const store = await stoppedFolder();
@@ -41,10 +42,8 @@ test('check says that a folder is sound, and changes nothing', async () => {
 
 test('check reports pages that are left with only their second copy', async () => {
   const store = await stoppedFolder();
-  const level = new ClassicLevel(store);
-  for (const key of await level.keys({ gt: 'q', lt: 'r' }).all())
-    await level.del(`p${key.slice(1)}`);
-  await level.close();
+  for (const file of readdirSync(store).filter((name) => /^branches-\d+$/.test(name)))
+    rmSync(join(store, file));
   const checked = await run(['check', store]);
   expect([checked.code, ...checked.json()]).toEqual([
     6,
@@ -52,14 +51,14 @@ test('check reports pages that are left with only their second copy', async () =
       sound: false,
       maps: 1,
       entries: KEYS.length,
-      problems: [expect.stringMatching(/second copy.*costs no entry/)],
+      problems: [expect.stringMatching(/\.copy differ.*costs no entry/)],
     },
   ]);
 });
 
 test('damage shows in calls and in /readyz, and check saves the rest', async () => {
   const store = await stoppedFolder();
-  for (const file of readdirSync(store).filter((name) => name.endsWith('.ldb'))) {
+  for (const file of readdirSync(store).filter((name) => name.startsWith('leaves'))) {
     const text = readFileSync(join(store, file), 'latin1');
     writeFileSync(join(store, file), text.replaceAll('QWERTY', 'QWERTZ'), 'latin1');
   }

@@ -1,6 +1,7 @@
 import { basename } from 'node:path';
+import { filesIn } from '../../src/store/embedded/folder/disk.js';
 import { logFilesIn } from '../../src/store/embedded/folder/log-files.js';
-import { memoryBlobs } from '../../src/store/embedded/memory.js';
+import { isPageFile } from '../../src/store/embedded/page-files.js';
 
 const SECTOR = 512;
 const NEVER = new Promise(() => {});
@@ -15,7 +16,12 @@ class File {
   durable = Buffer.alloc(0);
   dirty = new Set<number>();
 
+  constructor(readonly holdsPages: boolean) {}
+
   write(bytes: Uint8Array, offset: number) {
+    // A TypeError counts as the server's own fault, and so ends the simulation.
+    if (this.holdsPages && offset < this.cached.length)
+      throw new TypeError('A page is overwritten.');
     this.cached = resized(this.cached, offset + bytes.length);
     this.cached.set(bytes, offset);
     for (let at = offset - (offset % SECTOR); at < offset + bytes.length; at += SECTOR) {
@@ -35,25 +41,45 @@ class File {
   }
 }
 
-/**
- * A disk that loses, tears and reorders what was not synced, fails, and fills up. LevelDB's part is a
- * map whose batches are atomic, and may or may not be there after a failure or a crash.
- */
+/** A disk that loses, tears and reorders what was not synced, fails, and fills up. */
 export class SimulatedDisk {
   /** One in this many operations. */
   odds = { failure: Infinity, crash: Infinity };
-  isFull = false;
+  capacity = 1e9;
   skipsSync = false;
   readonly seen = { tornSectors: 0, lostSectors: 0, failures: 0, refusedAsFull: 0 };
   #files = new Map<string, File>();
   #durableNames = new Map<string, File>();
-  #blobs = memoryBlobs();
+  /** What other programs have taken. */
+  #foreignBytes = 0;
   #boot = { isOver: false };
 
   constructor(
     readonly random: (bound: number) => number,
     readonly onCrash: () => void,
   ) {}
+
+  /** The files by name, as programs see them. */
+  get contents() {
+    return new Map(Array.from(this.#files, ([name, { cached }]) => [name, cached]));
+  }
+
+  get usedBytes() {
+    return [...this.#files.values()].reduce((sum, { cached }) => sum + cached.length, 0);
+  }
+
+  get freeBytes() {
+    return Math.max(0, this.capacity - this.#foreignBytes - this.usedBytes);
+  }
+
+  /** Whether another program has taken all the room that there was. */
+  get isFull() {
+    return this.#foreignBytes > 0;
+  }
+
+  set isFull(isFull: boolean) {
+    this.#foreignBytes = isFull ? this.#foreignBytes + this.freeBytes : 0;
+  }
 
   /** Ends the process. Whatever it still does comes to nothing. */
   crash(cutsPower: boolean) {
@@ -93,15 +119,15 @@ export class SimulatedDisk {
         if (boot.isOver) await NEVER;
       }
     };
-    const checkRoom = (grows: boolean) => {
-      if (!grows || !this.isFull) return;
+    const checkRoom = (growth: number) => {
+      if (growth <= this.freeBytes) return;
       this.seen.refusedAsFull++;
       throw Object.assign(new Error('ENOSPC: no space left on device'), { code: 'ENOSPC' });
     };
     const write = (when, file: File, bytes, start, length, offset) =>
       when(
         () => {
-          checkRoom(offset + length > file.cached.length);
+          checkRoom(offset + length - file.cached.length);
           const count = this.random(8) === 0 ? 1 + this.random(length) : length;
           file.write(bytes.subarray(start, start + count), offset);
           return count;
@@ -115,46 +141,53 @@ export class SimulatedDisk {
         () => this.random(2) && file.flush(() => this.#survivingBytes()),
       );
 
-    const logFiles = logFilesIn('/simulated', 'r+', {
+    const fileAt = (path: string) => {
+      const file = this.#files.get(basename(path));
+      if (file === undefined) throw Object.assign(new Error('ENOENT'), { code: 'ENOENT' });
+      return file;
+    };
+    const read = (file: File, into, start, length, offset) =>
+      file.cached.subarray(offset, offset + length).copy(into, start);
+    const disk = {
       open: (path, flags) =>
         later(() => {
-          const name = basename(path);
-          if (flags === 'w+') this.#files.set(name, new File());
-          const file = this.#files.get(name);
-          if (file === undefined) throw Object.assign(new Error('ENOENT'), { code: 'ENOENT' });
+          if (flags === 'w+') this.#files.set(basename(path), new File(isPageFile(basename(path))));
+          const file = fileAt(path);
           return {
             fd: file,
             readFile: () => later(() => Buffer.from(file.cached)),
+            read: (...given) => later(() => ({ bytesRead: read(file, ...given) })),
             write: async (...given) => ({ bytesWritten: await write(later, file, ...given) }),
+            truncate: (size) =>
+              later(() => file.write(Buffer.alloc(size - file.cached.length), file.cached.length)),
             datasync: () => sync(later, file),
+            stat: () => later(() => ({ size: file.cached.length })),
             close: async () => {},
           };
         }),
       readdir: () => later(() => [...this.#files.keys()]),
+      rename: (from, to) =>
+        later(() => {
+          this.#files.set(basename(to), fileAt(from));
+          this.#files.delete(basename(from));
+        }),
       rm: (path) => later(() => this.#files.delete(basename(path))),
+      stat: (path) => later(() => ({ size: fileAt(path).cached.length })),
+      statfs: () => later(() => ({ blocks: this.capacity, bavail: this.freeBytes, bsize: 1 })),
+      readSync: (...given) => now(() => read(...given)),
       writeSync: (...given) => write(now, ...given),
       fdatasyncSync: (file) => sync(now, file),
       syncFolder: () =>
         later(() => {
           this.#durableNames = new Map(this.#files);
         }),
-    });
-    const real = this.#blobs;
-    const change = (apply) =>
-      later(
-        () => {
-          checkRoom(true);
-          return apply();
-        },
-        () => this.random(2) && apply(),
-      );
-    const blobs = {
-      ...real,
-      getMany: (keys) => later(() => real.getMany(keys)),
-      write: (changes) => change(() => real.write(changes)),
-      deleteRange: (gte, lt) => change(() => real.deleteRange(gte, lt)),
     };
-    return { name: 'The simulated folder', remedy: '', blobs, logFiles };
+    return {
+      ...{ name: 'The simulated folder', remedy: '', moreRoom: '' },
+      files: filesIn('/simulated', disk),
+      logFiles: logFilesIn('/simulated', 'r+', { disk }),
+      async close() {},
+    };
   }
 
   #survivingBytes() {

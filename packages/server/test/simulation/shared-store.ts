@@ -47,6 +47,7 @@ export class SharedStore {
           map,
           remote(async () => listener()),
         ),
+      admit: (bytes) => store.admit(bytes),
       checkGroup: async () => {},
       claim: async () => {},
       release() {},

@@ -19,8 +19,10 @@ import { Runner } from '../../src/runner/runner.js';
 import { Quota } from '../../src/sandbox/quota.js';
 import { Sandbox } from '../../src/sandbox/sandbox.js';
 import { openEmbeddedStore } from '../../src/store/embedded/open.js';
+import { auditPages } from '../store/audit.js';
 import { seeded } from '../support/scene.js';
 import { SimulatedClient } from './client.js';
+import { withFakeClock } from './clock.js';
 import { SimulatedDisk } from './disk.js';
 import { simulatedProcesses } from './guest.js';
 import { checkHistory, type HistoryEntry } from './history.js';
@@ -28,18 +30,11 @@ import { SimulatedLiveQuery } from './live.js';
 import { FLEETING, MAPS, randomOperation, visitor } from './operations.js';
 import { signInTo, underRules } from './rules.js';
 import { SharedStore } from './shared-store.js';
+import { SMALL_TUNING } from './tuning.js';
 
 const OPERATIONS = 60;
 const CALLS_EACH = 3;
 const MAX_STEPS = 200_000;
-// Small enough that a short history fills log files, checkpoints, and splits pages.
-const TUNING = {
-  firstLogFileBytes: 2048,
-  logFileBytes: 8192,
-  checkpointBytes: 4000,
-  largeCommitBytes: 1500,
-  leafBytes: 128,
-};
 
 /** The second needs the sandbox. */
 const INDEXES = { marks: (marks) => marks, last: (marks) => marks.at(-1).replace(/\./g, '') };
@@ -93,6 +88,7 @@ class World {
     const { random, disk, clients, isShared } = this;
     if (isShared) this.#failureOdds = [Infinity, 40, 8][random(3)];
     else disk.odds = { failure: [Infinity, 400, 60][random(3)], crash: [300, 100][random(2)] };
+    if (!isShared && random(3) === 0) disk.capacity = 30_000 + random(40_000);
     let made = 0;
     await this.#stepUntil(() => {
       const [client, server] = [clients[random(clients.length)], this.anyServer()];
@@ -113,7 +109,11 @@ class World {
       return made === OPERATIONS;
     });
 
-    Object.assign(disk, { isFull: false, odds: { failure: Infinity, crash: Infinity } });
+    Object.assign(disk, {
+      isFull: false,
+      capacity: 1e9,
+      odds: { failure: Infinity, crash: Infinity },
+    });
     this.#failureOdds = Infinity;
     if (isShared) (await this.#shared).failureOdds = Infinity;
     await this.#stepUntil(() => this.#servers.every(Boolean));
@@ -165,17 +165,22 @@ class World {
     this.#mustReset = true;
   }
 
+  #audit() {
+    auditPages(this.disk.contents).catch((error) => this.faults.push(error.message));
+  }
+
   #openStore(server, limits) {
     const onCheckpoint = () => {
       server.isCheckpointing = true;
       return () => {
         server.isCheckpointing = false;
         this.seen.checkpoints++;
+        this.#audit();
       };
     };
     const cacheBytes = [0, 1e6][this.random(2)];
-    const options = { retention: limits, cacheBytes, warn() {}, onCheckpoint };
-    return openEmbeddedStore(this.disk.boot(), options, { tuning: TUNING });
+    const options = { retention: limits, cacheBytes, memoryBytes: 1e9, warn() {}, onCheckpoint };
+    return openEmbeddedStore(this.disk.boot(), options, SMALL_TUNING);
   }
 
   async #start(slot: number) {
@@ -272,7 +277,7 @@ class World {
   /** The map's index rows are those of its entries, and no others. */
   async #inspectIndexes(map: string, entries) {
     const [{ store }] = this.#servers;
-    const records = () => decodeCatalog(store.local.head(map).catalog);
+    const records = () => decodeCatalog(store.local.head(map)?.catalog);
     while (records().some(({ state }) => state !== 'ready'))
       await new Promise((resolve) => setTimeout(resolve, 5));
     const expected = records().flatMap(({ id, definition }) => {
@@ -332,7 +337,7 @@ class World {
     for (const map of MAPS) {
       const entries = new Map(rows.get(map));
       const [{ store }] = this.#servers;
-      for (let { revision } = store.local.head(map); revision > 0; revision--) {
+      for (let { revision } = (await store.readLog(map, 0, 1)).head; revision > 0; revision--) {
         const [commit] = (await store.readLog(map, revision, 1)).commits;
         for (const { key, before, after } of commit?.writes.toReversed() ?? []) {
           const logged = after && decodeValue(after.value);
@@ -352,29 +357,12 @@ export async function simulate(
   sabotage = (_disk: SimulatedDisk) => {},
 ) {
   const world = new World(seed, servers === 2);
-  vi.useFakeTimers({
-    now: 1e12,
-    toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'setImmediate', 'Date'],
-  });
-  const real = { random: Math.random, now: performance.now };
-  let busyMs = 0;
-  Math.random = () => world.random(2 ** 32) / 2 ** 32;
-  // Work takes time too, so that long jobs pause and the disk seems fast and slow by turns.
-  performance.now = () => {
-    busyMs += world.random(40) === 0 ? 4 : 0.01;
-    return Date.now() - 1e12 + busyMs;
-  };
   // A shared slice outlives its server, and would wait for a timer that the crash has cleared.
   const slice = vi.spyOn(SharedSlice.prototype, 'run').mockImplementation(async (job) => job());
-  try {
-    sabotage(world.disk);
-    const fault = await world.run();
+  sabotage(world.disk);
+  const fault = await withFakeClock(world.random, () => world.run()).finally(() => {
     world.disk.crash(false);
-    return { fault, seen: { ...world.seen, ...world.disk.seen }, history: world.history };
-  } finally {
-    Math.random = real.random;
-    performance.now = real.now;
     slice.mockRestore();
-    vi.useRealTimers();
-  }
+  });
+  return { fault, seen: { ...world.seen, ...world.disk.seen }, history: world.history };
 }

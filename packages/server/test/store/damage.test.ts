@@ -3,13 +3,14 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { checkFolder, readFolder } from '../../src/store/embedded/folder/check.js';
 import { writeFormat1 } from '../support/format-1.js';
+import { writeFormat2 } from '../support/format-2.js';
 import { seeded } from '../support/scene.js';
 import { Model, readMap, receipt, scanAll, show, Writer } from './model.js';
 import { open, temporaryFolder } from './places.js';
 
 const ENTRIES = 2000;
 const random = seeded(1);
-/** In the value of k1501. Compression leaves it as it is. */
+/** In the value of k1501. */
 const MARK = 'QWERTYUIOP';
 const row = (n: number) => [
   `k${n}`,
@@ -39,11 +40,15 @@ const FOLDERS = {
     const { folder, model } = await FOLDERS['stopped cleanly']();
     const writer = new Writer(await open(folder), 'map', model);
     await writer.write(rows(300, 5));
-    // A checkpoint that is still in LevelDB's own log, then commits that fill a file of ours.
+    // A checkpoint, and then commits that fill a file of the write-ahead log.
     await writer.store.trim(0).then(() => writer.store.trim(0));
     for (let commit = 0; commit < 40; commit++) await writer.write(rows(130, 1 + (commit % 15)));
     await writer.write([row(1)]);
     return { folder: copyOf(folder), model: writer.model };
+  },
+  async 'of format 2'() {
+    const model = new Model().after(rows(ENTRIES)).after(rows(100, 20));
+    return { folder: await writeFormat2(temporaryFolder(), 'map', model), model };
   },
   async 'of format 1'() {
     const model = new Model().after(rows(ENTRIES)).after(rows(100, 20));
@@ -97,8 +102,9 @@ describe.each(Object.entries(FOLDERS))('a folder %s', (state, make) => {
   test('gives no wrong or missing value without an error, whatever befalls a file', async () => {
     const { folder, model } = await make();
     expect(await checkFolder(folder)).toEqual([]);
-    const kinds = new Set();
-    for (const file of readdirSync(folder)) {
+    const [vital, reported] = [new Set(), new Set()];
+    const files = readdirSync(folder, { recursive: true }).filter((name) => name !== 'server-lock');
+    for (const file of files) {
       for (const [injury, inflict] of injuries(readFileSync(join(folder, file)))) {
         const copy = copyOf(folder);
         inflict(join(copy, file));
@@ -108,12 +114,19 @@ describe.each(Object.entries(FOLDERS))('a folder %s', (state, make) => {
           expect.fail(`${what}\n${error.stack}`),
         );
         if (failed) expect(problems, what).not.toEqual([]);
-        if (failed) kinds.add(file.replace(/\d+/, ''));
+        if (failed) vital.add(file.replace(/\d+/, ''));
+        if (problems.length > 0) reported.add(file.replace(/\d+/, ''));
         rmSync(copy, { recursive: true });
       }
     }
-    const vital = ['.ldb', 'CURRENT', 'MANIFEST-', ...(state === 'of format 1' ? [] : ['wal-'])];
-    expect([...kinds]).toEqual(expect.arrayContaining(vital));
+    if (state.startsWith('of format')) {
+      expect([...vital]).toEqual(expect.arrayContaining(['.ldb', 'CURRENT', 'MANIFEST-']));
+      return;
+    }
+    // The store does without a file that has a copy, and without the ballast and the lock's files.
+    const withCopy = ['branches-', 'branches-.copy', 'checkpoint', 'checkpoint.copy'];
+    expect(vital).toEqual(new Set(['changes-', 'leaves-', 'write-ahead-']));
+    expect(reported).toEqual(new Set([...vital, ...withCopy]));
   });
 });
 
@@ -127,21 +140,25 @@ async function salvage(folder: string) {
   return { problems, saved };
 }
 
-test.each(['CURRENT', 'MANIFEST', 'wal'])(
-  'nothing is lost with the %s of a stopped folder',
-  async (kind) => {
-    const { folder, model } = await FOLDERS['stopped cleanly']();
-    const file = readdirSync(folder).find((name) => name.startsWith(kind));
-    truncateSync(join(folder, file), kind === 'MANIFEST' ? 60 : 0);
-    // A refusal to open must leave what can be saved.
-    await expect(open(folder)).rejects.toHaveProperty('code', 'STORE_DAMAGED');
-    expect([...(await salvage(folder)).saved]).toEqual(model.rows());
-  },
-);
+test.each([
+  ['write-ahead', 'stopped cleanly'],
+  ['changes', 'stopped cleanly'],
+  ['CURRENT', 'of format 1'],
+  ['CURRENT', 'of format 2'],
+  ['MANIFEST', 'of format 2'],
+  ['wal', 'of format 2'],
+])('no entry is lost with the %s file of a folder %s', async (kind, state) => {
+  const { folder, model } = await FOLDERS[state]();
+  const file = readdirSync(folder).find((name) => name.startsWith(kind));
+  truncateSync(join(folder, file), kind === 'MANIFEST' ? 60 : 0);
+  // A refusal to open must leave what can be saved.
+  await expect(open(folder)).rejects.toHaveProperty('code', 'STORE_DAMAGED');
+  expect([...(await salvage(folder)).saved]).toEqual(model.rows());
+});
 
 test('a flipped bit costs the entries around it, and those are listed', async () => {
   const { folder, model } = await FOLDERS['stopped cleanly']();
-  for (const file of readdirSync(folder).filter((name) => name.endsWith('.ldb'))) {
+  for (const file of readdirSync(folder).filter((name) => name.startsWith('leaves'))) {
     const contents = readFileSync(join(folder, file));
     for (let at = contents.indexOf(MARK); at >= 0; at = contents.indexOf(MARK, at + 1))
       contents[at] ^= 1;
@@ -158,6 +175,25 @@ test('a flipped bit costs the entries around it, and those are listed', async ()
   expect(saved.size).toBeGreaterThan(0.8 * ENTRIES);
 });
 
+test('a file that is cut under a running store gives STORE_DAMAGED, and is logged', async () => {
+  const { folder } = await FOLDERS['stopped cleanly']();
+  const warnings: string[] = [];
+  const store = await open(folder, { cacheBytes: 0, warn: (message) => warnings.push(message) });
+  // These reads also move later ones to the main thread, if the disk is fast.
+  for (let n = 0; n < 50; n++) await readMap(store, 'map', { keys: [`k${n}`] });
+  for (const file of readdirSync(folder).filter((name) => name.startsWith('leaves')))
+    truncateSync(join(folder, file), 100);
+  expect(store.local.peek('map', 'k1501')).toBeUndefined();
+  await expect(readMap(store, 'map', { keys: ['k1501'] })).rejects.toHaveProperty(
+    'code',
+    'STORE_DAMAGED',
+  );
+  expect([await store.health(), warnings]).toEqual([
+    'damaged',
+    [expect.stringContaining('is damaged')],
+  ]);
+});
+
 test('a torn last record is dropped quietly, and one before it is not', async () => {
   const folder = temporaryFolder();
   const writer = new Writer(await open(folder));
@@ -165,13 +201,13 @@ test('a torn last record is dropped quietly, and one before it is not', async ()
   await writer.write([['b', 'y'.repeat(2000)]]);
   const without = (letters: string) => {
     const copy = copyOf(folder);
-    const log = readFileSync(join(copy, 'wal-000001'));
+    const log = readFileSync(join(copy, 'write-ahead-000001'));
     const sector = Math.ceil(log.indexOf(letters) / 512) * 512;
-    writeFileSync(join(copy, 'wal-000001'), log.fill(0, sector, sector + 512));
+    writeFileSync(join(copy, 'write-ahead-000001'), log.fill(0, sector, sector + 512));
     return copy;
   };
   const warnings: string[] = [];
   const store = await open(without('yyyy'), { warn: (message) => warnings.push(message) });
   expect([await scanAll(await store.snapshot('map')), warnings]).toEqual([first.rows(), []]);
-  await expect(open(without('xxxx'))).rejects.toThrow('wal-000001 fails its checksum');
+  await expect(open(without('xxxx'))).rejects.toThrow('write-ahead-000001 fails its checksum');
 });

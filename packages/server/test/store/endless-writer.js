@@ -5,6 +5,7 @@ process.on('disconnect', () => process.exit());
 const store = await openStore(process.argv[2], {
   retention: { logMs: 1e9, logBytes: 1e9, receiptMs: 1e9 },
   cacheBytes: 1e6,
+  memoryBytes: 2 ** 32,
   warn: (warning) => process.send({ warning }),
 });
 

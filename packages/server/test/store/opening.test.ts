@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { chmodSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { type AddressInfo, createServer } from 'node:net';
 import { join } from 'node:path';
+import { crc32 } from 'node:zlib';
 import { ClassicLevel } from 'classic-level';
 import { expect, onTestFinished, test } from 'vitest';
 import { parseAddress } from '../../src/store/redis/address.js';
@@ -14,7 +15,7 @@ const OPEN = new URL('../../dist/store/open.js', import.meta.url).href;
 function openElsewhere(folder: string, unprivileged = false) {
   const program = `
     import { openStore } from '${OPEN}';
-    const open = (location) => openStore(location, { retention: {}, warn() {} });
+    const open = (location) => openStore(location, { retention: {}, memoryBytes: 2 ** 32, warn() {} });
     await (await open(${JSON.stringify(temporaryFolder())})).close();
     if (${unprivileged} && process.getuid() === 0) process.setuid(65534);
     await open(process.argv[1]).catch((error) => console.log(error.message));`;
@@ -49,23 +50,32 @@ test("a file, or a folder of others' files, is refused and left alone", async ()
   expect(readdirSync(folder)).toEqual(['2024.log']);
 });
 
-test('a folder that lost its CURRENT file is not started afresh', async () => {
+test('a folder that lost its checkpoint is not started afresh', async () => {
   const folder = temporaryFolder();
   await (await open(folder)).close();
-  rmSync(join(folder, 'CURRENT'));
-  expect(await refusalOf(folder)).toMatch(/^STORE_DAMAGED.*CURRENT is missing.*Restore a backup/);
+  for (const name of ['checkpoint', 'checkpoint.copy']) rmSync(join(folder, name));
+  expect(await refusalOf(folder)).toMatch(
+    /^STORE_DAMAGED.*checkpoint are missing.*Restore a backup/,
+  );
 });
 
-test.each([
-  ['theirs', 'x', "not Sojourn's"],
-  ['!sojourn', '3 an-id', 'format 3, and this Sojourn reads format 2. Upgrade'],
-])('a LevelDB that holds %j is refused, and not left locked', async (key, value, words) => {
+test('a folder of a later format is refused', async () => {
+  const folder = temporaryFolder();
+  const record = Buffer.from([0, 0, 0, 0, 4, 1, 2, 3]);
+  record.writeUInt32BE(crc32(record.subarray(4)));
+  writeFileSync(join(folder, 'checkpoint'), record);
+  expect(await refusalOf(folder)).toMatch(/^VERSION_MISMATCH.*format 4.*reads format 3. Upgrade/);
+});
+
+test("another program's LevelDB is refused, and is left whole and not locked", async () => {
   const level = new ClassicLevel(temporaryFolder());
-  await level.put(key, value);
+  await level.put('theirs', 'x');
   await level.close();
   for (const _ of ['once', 'twice']) {
-    expect(await refusalOf(level.location)).toMatch(new RegExp(`^VERSION_MISMATCH.*${words}`));
+    expect(await refusalOf(level.location)).toMatch(/^VERSION_MISMATCH.*not Sojourn's/);
   }
+  await level.open();
+  expect(await level.get('theirs').finally(() => level.close())).toBe('x');
 });
 
 test.each([

@@ -28,6 +28,7 @@ export async function open(
     redisPrefix,
     colocate,
     cacheBytes,
+    memoryBytes: 2 ** 32,
     warn,
   };
   const store = await openStore(location, options);

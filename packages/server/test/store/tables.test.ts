@@ -1,30 +1,47 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { loadCheckpoint } from '../../src/store/embedded/checkpoint-record.js';
 import { DiskSpeed } from '../../src/store/embedded/disk-speed.js';
-import { memoryBlobs, memoryMedium } from '../../src/store/embedded/memory.js';
+import { memoryMedium } from '../../src/store/embedded/memory.js';
 import { Memtable } from '../../src/store/embedded/memtable.js';
 import { openEmbeddedStore } from '../../src/store/embedded/open.js';
 import { TUNING } from '../../src/store/embedded/tuning.js';
 import { seeded } from '../support/scene.js';
-import { numbered, RETENTION, readMap, scanAll, show, Writer } from './model.js';
+import { auditPages } from './audit.js';
+import { commitTo, Model, numbered, RETENTION, readMap, scanAll, show, Writer } from './model.js';
 
 const OPTIONS = { retention: { ...RETENTION, logBytes: 2000 }, cacheBytes: 20_000, warn() {} };
 
-async function openOn(blobs, tuning) {
-  const medium = { ...memoryMedium(), blobs: memoryBlobs(blobs) };
-  const store = await openEmbeddedStore(medium, OPTIONS, { tuning: { ...TUNING, ...tuning } });
+async function openSmall(tuning) {
+  const medium = memoryMedium(1e9);
+  const written = { bytes: 0 };
+  const { create } = medium.files;
+  medium.files.create = async (name) => {
+    const file = await create(name);
+    const write = file.write.bind(file);
+    file.write = (chunks, offset) => {
+      for (const { length } of name.startsWith('changes') ? [] : chunks) written.bytes += length;
+      return write(chunks, offset);
+    };
+    return file;
+  };
+  const store = await openEmbeddedStore(medium, OPTIONS, { ...TUNING, ...tuning });
   // The second finds the store quiet, and checkpoints it.
   const checkpoint = () => store.trim(0).then(() => store.trim(0));
-  return { store, checkpoint, medium };
+  const audit = async () => {
+    const contents = new Map();
+    for (const name of await medium.files.list())
+      contents.set(name, await (await medium.files.open(name)).read(0, Infinity));
+    return auditPages(contents);
+  };
+  return { store, checkpoint, audit, written };
 }
 
 test('trees of many levels agree with a model through checkpoints, old snapshots too', async () => {
   let tallest = 0;
   const property = fc.asyncProperty(fc.nat(), async (seed) => {
     const random = seeded(seed);
-    const blobs = new Map();
-    const { store, checkpoint } = await openOn(blobs, {
+    const { store, checkpoint, audit } = await openSmall({
+      pageFileBytes: 20_000,
       leafBytes: 256,
       largeCommitBytes: 100_000,
     });
@@ -63,7 +80,8 @@ test('trees of many levels agree with a model through checkpoints, old snapshots
         expect(rows.join()).toBe(model.rows(range).join());
       }
       snapshot.close();
-      tallest = Math.max(tallest, [...blobs.keys()].filter((key) => key.startsWith('q')).length);
+      const { maps } = await audit();
+      tallest = Math.max(tallest, maps.get('map')?.trees.entries.root?.height ?? 0);
     }
     for (const [model, snapshot] of held) {
       expect((await scanAll(snapshot)).join()).toBe(model.rows().join());
@@ -71,13 +89,11 @@ test('trees of many levels agree with a model through checkpoints, old snapshots
     }
   });
   await fc.assert(property, { seed: 3, numRuns: 8 });
-  // Branches are stored twice. This many of them, with at most 13 children each, are three levels.
-  expect(tallest).toBeGreaterThan(40);
+  expect(tallest).toBeGreaterThan(2);
 });
 
 test('no page outlives its use', async () => {
-  const blobs = new Map();
-  const { store, checkpoint, medium } = await openOn(blobs, { leafBytes: 256 });
+  const { store, checkpoint, audit } = await openSmall({ leafBytes: 256 });
   const writer = new Writer(store);
   for (const value of ['first', 'second', undefined]) {
     const snapshot = await store.snapshot('map');
@@ -86,11 +102,57 @@ test('no page outlives its use', async () => {
     snapshot.close();
   }
   await checkpoint();
-  const pages = [...blobs].filter(([key]) => key.startsWith('p'));
+  const { strays, bytes } = await audit();
   // Only the catalog is left.
-  expect(pages.map(([, page]) => page.length)).toEqual([
-    (await loadCheckpoint(medium.blobs)).liveBytes,
-  ]);
+  expect(strays).toEqual([]);
+  expect(bytes).toBeLessThan(200);
+});
+
+test('scattered overwrites leave no more garbage than half of what is live, and few files', async () => {
+  const pageFileBytes = 16_384;
+  const { store, checkpoint, audit } = await openSmall({ leafBytes: 1024, pageFileBytes });
+  const [writer, random] = [new Writer(store), seeded(1)];
+  const entries = numbered(4000, 'v'.repeat(100));
+  await writer.write(entries);
+  for (let round = 0; round < 150; round++) {
+    await writer.write(
+      Array.from({ length: 12 }, () => [entries[random(4000)][0], `${round}`.padEnd(100)]),
+    );
+    await checkpoint();
+    const { bytes, liveBytes, fileCount } = await audit();
+    expect(bytes).toBeLessThanOrEqual(1.5 * liveBytes + pageFileBytes);
+    expect(fileCount).toBeLessThan((2 * bytes) / pageFileBytes + 55);
+  }
+  expect(await scanAll(await store.snapshot('map'))).toEqual(writer.model.rows());
+});
+
+test('scattered index rows are written a few times each, and not with every leaf', async () => {
+  const { store, checkpoint, audit, written } = await openSmall({ deltaRows: 64 });
+  const random = seeded(1);
+  const newRow = () => `\x01${random(2 ** 32)}\0${random(2 ** 32)}`;
+  const rows = Array.from({ length: 100_000 }, newRow);
+  let model = new Model();
+  const commit = async (added, removed) => {
+    model = model.after([['k', 'v']]);
+    await commitTo(store, 'map', { ...model.last, indexChanges: { added, removed } });
+    await checkpoint();
+  };
+  await commit(rows, []);
+  const { liveBytes } = await audit();
+  written.bytes = 0;
+  const checkpoints = 40;
+  for (let round = 0; round < checkpoints; round++) {
+    const added = Array.from({ length: 250 }, newRow);
+    await commit(added, rows.splice(0, 250));
+    rows.push(...added);
+  }
+  // Each checkpoint has a change for about half of the leaves.
+  expect(written.bytes).toBeLessThan((checkpoints * liveBytes) / 8);
+  for (const reverse of [false, true]) {
+    const span = { of: 'indexRows', gte: '', lt: undefined, reverse };
+    const { spans } = await readMap(store, 'map', { keys: [], spans: [{ span, limit: 1e6 }] });
+    expect((reverse ? spans[0].rows.toReversed() : spans[0].rows).join()).toBe(rows.sort().join());
+  }
 });
 
 test('syncs move to the main thread only while they are measured to be fast', () => {

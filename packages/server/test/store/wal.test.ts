@@ -8,8 +8,15 @@ import { seeded } from '../support/scene.js';
 const fileSize = TUNING.firstLogFileBytes;
 
 async function openLog(files, warn = (_warning) => {}) {
-  const options = { files, salt: 1, tuning: TUNING, warn };
-  await WriteAheadLog.create(options);
+  const options = {
+    files,
+    salt: 1,
+    fileBytes: () => fileSize,
+    isRoomy: () => true,
+    explain: (cause) => cause,
+    warn,
+  };
+  await WriteAheadLog.create(options, fileSize);
   return WriteAheadLog.resume(options, { position: WAL_START, fileSize, lastRecord: undefined });
 }
 

@@ -1,80 +1,100 @@
 // The root of all that a folder holds. docs/storage.md has the layout.
 import { crc32 } from 'node:zlib';
 import { ByteReader, ByteWriter, NUMBER_BYTES, textBytes } from '../bytes.js';
-import type { FreedPage } from './garbage.js';
-import type { Blobs } from './medium.js';
+import { checkFormat } from '../failures.js';
+import type { Files, Medium } from './medium.js';
 import { PAGE_REF_BYTES, type PageRef, readPageRef, writePageRef } from './page.js';
+import { FILE_KINDS, type FileKind, type PageFile } from './page-files.js';
 import type { WalPosition } from './wal-record.js';
 
-export const FORMAT = 2;
-/** Holds the format and the store's id, where every release looks for them. */
-const FORMAT_KEY = '!sojourn';
-/** Two copies, at opposite ends of the keys. */
-const CHECKPOINT_KEYS = ['!checkpoint', '~checkpoint'];
+export const FORMAT = 3;
+/** Two copies of one record. */
+export const CHECKPOINT_FILES = ['checkpoint', 'checkpoint.copy'];
 
 export interface Checkpoint {
   readonly storeId: string;
+  readonly secret: string;
   /** Rises with each one. */
   readonly number: number;
-  /** Every message that the trees lack starts at or after this. */
+  /** Every message that the trees may lack starts at or after this. */
   readonly replayFrom: WalPosition;
-  /** Pages from this id on are left over from a checkpoint that did not finish. */
-  readonly nextPageId: number;
-  readonly liveBytes: number;
   readonly catalog: PageRef | undefined;
   readonly receipts: PageRef | undefined;
-  /** Pages that are in no tree, and may not have been deleted yet. */
-  readonly garbage: readonly FreedPage[];
+  readonly files: readonly PageFile[];
 }
 
 function encode(checkpoint: Checkpoint): Buffer {
-  const { storeId, replayFrom, garbage } = checkpoint;
-  const capacity = textBytes(storeId) + 2 * PAGE_REF_BYTES + (6 + garbage.length) * NUMBER_BYTES;
-  const writer = new ByteWriter(capacity);
+  const { storeId, secret, replayFrom, files } = checkpoint;
+  const capacity = textBytes(storeId + secret) + 2 * PAGE_REF_BYTES;
+  const writer = new ByteWriter(capacity + (6 + 5 * files.length) * NUMBER_BYTES);
   const checksumAt = writer.reserveUint32();
-  writer.text(storeId).uint(checkpoint.number).uint(replayFrom.file).uint(replayFrom.offset);
-  writer.uint(checkpoint.nextPageId).uint(checkpoint.liveBytes);
+  writer.uint(FORMAT).text(storeId).text(secret).uint(checkpoint.number);
+  writer.uint(replayFrom.file).uint(replayFrom.offset);
   writePageRef(writePageRef(writer, checkpoint.catalog), checkpoint.receipts);
-  for (const page of garbage) writer.uint(page);
+  for (const { number, kind, born, bytes, liveBytes } of files)
+    writer.uint(number).uint(FILE_KINDS.indexOf(kind)).uint(born).uint(bytes).uint(liveBytes);
   writer.fillUint32(checksumAt, crc32(writer.finish(checksumAt + 4)));
   return writer.finish();
 }
 
-function decode(blob: Buffer | undefined): Checkpoint | undefined {
-  if (blob === undefined || blob.length <= 4) return undefined;
-  const reader = new ByteReader(blob);
-  if (reader.uint32() !== crc32(blob.subarray(4))) return undefined;
+function decode(record: Buffer | undefined, place: string): Checkpoint | undefined {
+  if (record === undefined || record.length <= 4) return undefined;
+  const reader = new ByteReader(record);
+  if (reader.uint32() !== crc32(record.subarray(4))) return undefined;
+  checkFormat(reader.uint(), FORMAT, place);
   const checkpoint = {
     storeId: reader.text(),
+    secret: reader.text(),
     number: reader.uint(),
     replayFrom: { file: reader.uint(), offset: reader.uint() },
-    nextPageId: reader.uint(),
-    liveBytes: reader.uint(),
     catalog: readPageRef(reader),
     receipts: readPageRef(reader),
-    garbage: [] as FreedPage[],
+    files: [] as PageFile[],
   };
-  while (!reader.done) checkpoint.garbage.push(reader.uint());
+  while (!reader.done) {
+    const [number, kind] = [reader.uint(), FILE_KINDS[reader.uint()] as FileKind];
+    const [born, bytes, liveBytes] = [reader.uint(), reader.uint(), reader.uint()];
+    checkpoint.files.push({ number, kind, born, bytes, liveBytes });
+  }
   return checkpoint;
 }
 
-export function saveCheckpoint(blobs: Blobs, checkpoint: Checkpoint): Promise<void> {
-  const blob = encode(checkpoint);
-  const format = Buffer.from(`${FORMAT} ${checkpoint.storeId}`);
-  return blobs.write([[FORMAT_KEY, format], ...CHECKPOINT_KEYS.map((key) => [key, blob] as const)]);
+/** Writes both copies under other names. This is the part of saving that needs room. */
+export async function draftCheckpoint(files: Files, checkpoint: Checkpoint): Promise<void> {
+  const record = encode(checkpoint);
+  for (const name of CHECKPOINT_FILES) {
+    const file = await files.create(`${name}.new`);
+    try {
+      await file.write([record], 0);
+      await file.sync();
+    } finally {
+      await file.close();
+    }
+  }
 }
 
-/** The newest copy that passes its checksum. */
-export async function loadCheckpoint(blobs: Blobs): Promise<Checkpoint | undefined> {
-  const copies = (await blobs.getMany(CHECKPOINT_KEYS)).flatMap((blob) => decode(blob) ?? []);
-  return copies.sort((a, b) => b.number - a.number)[0];
+/** The files that the draft names must be synced. After a failure, either copy may be the old or the new one. */
+export async function publishDraft(files: Files): Promise<void> {
+  // The record must not outlast the names of its files.
+  await files.syncNames();
+  for (const name of CHECKPOINT_FILES) await files.rename(`${name}.new`, name);
+  await files.syncNames();
 }
 
-export async function loadFormat(
-  blobs: Blobs,
-): Promise<{ format: number; storeId: string } | undefined> {
-  const [record] = await blobs.getMany([FORMAT_KEY]);
-  if (record === undefined) return undefined;
-  const [format, storeId = ''] = record.toString().split(' ');
-  return { format: Number(format), storeId };
+/** The copies that pass their checksums, the newest first. */
+export async function loadCheckpoints({
+  name,
+  files,
+}: Pick<Medium, 'name' | 'files'>): Promise<Checkpoint[]> {
+  const copies: Checkpoint[] = [];
+  for (const copy of CHECKPOINT_FILES) {
+    const file = await files.open(copy);
+    try {
+      const checkpoint = decode(await file?.read(0, await file.size()), name);
+      if (checkpoint !== undefined) copies.push(checkpoint);
+    } finally {
+      await file?.close();
+    }
+  }
+  return copies.sort((a, b) => b.number - a.number);
 }

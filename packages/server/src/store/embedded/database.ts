@@ -3,22 +3,27 @@ import { CostMeter } from '../../base/cost.js';
 import { atOnce, paced, type Steps } from '../../base/pacing.js';
 import { fromSortKey } from '../../model/sort-key.js';
 import { LogExpander } from '../log-expander.js';
-import { follows } from '../store.js';
+import { EMPTY_HEAD, follows } from '../store.js';
 import type { Checkpoint } from './checkpoint-record.js';
-import { Garbage } from './garbage.js';
+import { MapCatalog } from './map-catalog.js';
+import { byTable, decodeMapRecord, NEW_MAP, TABLE_NAMES } from './map-record.js';
 import type { LogFiles } from './medium.js';
 import { Memtable } from './memtable.js';
 import type { Pages } from './pages.js';
+import { Readers } from './readers.js';
 import { ReceiptTable } from './receipt-table.js';
-import { byTable, decodeMapRecord, NEW_MAP, StoredMap, TABLE_NAMES } from './stored-map.js';
-import { TableView } from './table-view.js';
+import type { StoredMap } from './stored-map.js';
 import type { Subtree } from './tree-reader.js';
-import type { TreeShape } from './tree-writer.js';
 import type { Tuning } from './tuning.js';
-import { decodeMessage, type LoggedCommit, type WalMessage, weightOf } from './wal-message.js';
+import {
+  decodeMessage,
+  type LoggedCommit,
+  sizeOf,
+  type WalMessage,
+  weightOf,
+} from './wal-message.js';
+import type { WalPosition } from './wal-record.js';
 import { replayWal, type WalEnd } from './wal-replay.js';
-
-export const CATALOG_SHAPE: TreeShape = { leafBytes: 4096, isVital: true, isHot: false };
 
 export function saltOf(storeId: string): number {
   return crc32(storeId);
@@ -34,59 +39,55 @@ export function describeSpan({ gte, lt }: Subtree): string {
 /** Throws to stop, or returns to go on without what is lost. */
 export type ReportDamage = (what: string) => void;
 
+export type Roots = Pick<Checkpoint, 'storeId' | 'number' | 'catalog' | 'receipts'>;
+
 /** The embedded store's state: the trees of the last checkpoint, and the commits since. */
 export class Database {
   readonly id: string;
   readonly pages: Pages;
   readonly tuning: Tuning;
-  readonly garbage: Garbage;
-  /** Every map that has a commit. */
-  readonly maps = new Map<string, StoredMap>();
+  readonly readers: Readers;
+  readonly maps: MapCatalog;
   readonly receipts: ReceiptTable;
   readonly expander = new LogExpander();
-  /** Maps that have changed since a checkpoint last took them. */
-  dirty = new Set<StoredMap>();
   /** The weight of the messages that no finished checkpoint holds. */
   loggedBytes = 0;
-  /** Stands for every map that has no commit. */
-  readonly #unwritten: StoredMap;
+  /** About how much those messages add to the entries and index rows. Below 0 if they take away. */
+  growth = 0;
+  /** Of the messages that were applied or replayed since the store opened. */
+  messageCount = 0;
 
-  constructor(checkpoint: Checkpoint, pages: Pages, tuning: Tuning) {
-    this.id = checkpoint.storeId;
+  constructor(roots: Roots, pages: Pages, tuning: Tuning, decode = decodeMapRecord) {
+    this.id = roots.storeId;
     this.pages = pages;
     this.tuning = tuning;
-    this.garbage = new Garbage(checkpoint.nextPageId, checkpoint.garbage);
-    this.receipts = new ReceiptTable(checkpoint.receipts);
-    this.#unwritten = new StoredMap('', NEW_MAP, tuning);
+    this.readers = new Readers(roots.number);
+    this.maps = new MapCatalog(roots.catalog, { pages, readers: this.readers, tuning, decode });
+    this.receipts = new ReceiptTable(roots.receipts);
   }
 
-  async load({ catalog }: Checkpoint, report: ReportDamage): Promise<void> {
-    const lost = (subtree: Subtree): void =>
-      report(`the catalog of the maps ${describeSpan(subtree)} is unreadable`);
-    for await (const { keys, values } of new TableView(this.pages, catalog, []).scan(
-      {},
-      { onDamage: lost },
-    )) {
-      for (const [index, key] of keys.entries()) {
-        const name = fromSortKey(key);
-        const record = decodeMapRecord(values[index] as Uint8Array);
-        this.maps.set(name, new StoredMap(name, record, this.tuning));
-      }
-    }
+  async load(report: ReportDamage): Promise<void> {
+    await this.maps.open((subtree) =>
+      report(`the catalog of the maps ${describeSpan(subtree)} is unreadable`),
+    );
     await this.receipts.load(this.pages, () =>
       report('the receipts of recent writes are unreadable'),
     );
   }
 
   /** Applies what the write-ahead log has beyond the checkpoint. */
-  replay(files: LogFiles, { replayFrom }: Checkpoint, report: ReportDamage): Promise<WalEnd> {
-    const isNew = ({ map, commit }: LoggedCommit): boolean => {
-      const { head } = this.find(map);
+  replay(files: LogFiles, from: WalPosition, report: ReportDamage): Promise<WalEnd> {
+    const isNew = ({ map: name, commit }: LoggedCommit): boolean => {
       const { revision } = commit.head;
-      if (revision <= head.revision) return false;
-      if (!follows(commit, head)) {
-        const lost = `after revision ${head.revision} and before ${revision}`;
-        report(`the commits of the map ${JSON.stringify(map)} ${lost} are lost`);
+      // A map may be written again while the checkpoint that forgets it is being stored.
+      const head = { ...EMPTY_HEAD, revision: revision - 1, stamp: commit.previousStamp };
+      const map =
+        this.maps.loaded.get(name) ?? this.maps.add(name, { ...NEW_MAP, head, logStart: revision });
+      map.lastMessage = this.messageCount + 1;
+      if (revision <= map.head.revision) return false;
+      if (!follows(commit, map.head)) {
+        const lost = `after revision ${map.head.revision} and before ${revision}`;
+        report(`the commits of the map ${JSON.stringify(name)} ${lost} are lost`);
       }
       return true;
     };
@@ -94,16 +95,15 @@ export class Database {
       const { commits, receipts } = await paced(decodeMessage(bytes));
       // Copied, or each would keep a whole log file in memory.
       const owned = receipts.map((each) => ({ ...each, outcomes: new Uint8Array(each.outcomes) }));
-      this.apply({ bytes, commits: commits.filter(isNew), receipts: owned });
+      const names = commits.map(({ map }) => map);
+      const fresh = await this.maps.withLoaded(names, () => commits.filter(isNew));
+      this.apply({ bytes, commits: fresh, receipts: owned });
+      this.growth += sizeOf(fresh).growth;
     };
-    return replayWal(files, saltOf(this.id), replayFrom, { message, damage: report });
+    return replayWal(files, saltOf(this.id), from, { message, damage: report });
   }
 
-  find(map: string): StoredMap {
-    return this.maps.get(map) ?? this.#unwritten;
-  }
-
-  /** Shows a message that is durable. */
+  /** Shows a message that is durable. None of its maps may be dormant. */
   apply(message: WalMessage): void {
     const meter = new CostMeter();
     for (const logged of message.commits) {
@@ -120,7 +120,7 @@ export class Database {
       return { logged, memtables: byTable(() => new Memtable()) };
     });
     for (const { logged, memtables } of prepared) {
-      yield* this.find(logged.map).writeRows(logged, memtables, meter);
+      yield* this.maps.find(logged.map).writeRows(logged, memtables, meter);
     }
     return () => {
       for (const { logged, memtables } of prepared) {
@@ -132,21 +132,19 @@ export class Database {
   }
 
   #advance(message: WalMessage): void {
+    this.messageCount++;
     for (const logged of message.commits) {
       const map = this.#findOrAdd(logged.map);
+      // An empty map stays in memory until a checkpoint, so many of them must bring one on.
+      if (map.head.size === 0 && !map.isDirty) this.loggedBytes += this.tuning.leafBytes;
       map.advance(logged);
-      this.dirty.add(map);
+      map.lastMessage = this.messageCount;
     }
     for (const receipts of message.receipts) this.receipts.add(receipts);
     this.loggedBytes += weightOf(message);
   }
 
   #findOrAdd(name: string): StoredMap {
-    let map = this.maps.get(name);
-    if (map === undefined) {
-      map = new StoredMap(name, NEW_MAP, this.tuning);
-      this.maps.set(name, map);
-    }
-    return map;
+    return this.maps.loaded.get(name) ?? this.maps.add(name);
   }
 }

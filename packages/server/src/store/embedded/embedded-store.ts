@@ -1,5 +1,4 @@
-import { reasonOf } from '../../base/errors.js';
-import { Pacer, paced } from '../../base/pacing.js';
+import { paced } from '../../base/pacing.js';
 import type { Entry } from '../../model/entry.js';
 import { toSortKey } from '../../model/sort-key.js';
 import type { SpanPage, SpanRead } from '../../model/spans.js';
@@ -8,6 +7,7 @@ import { damaged, isDamage, unavailable } from '../failures.js';
 import { Followers } from '../followers.js';
 import type { StoreOptions } from '../options.js';
 import { rewind, snapshotOf } from '../rewind.js';
+import { isStoreFull, type StoreFull } from '../room.js';
 import {
   type Commit,
   type Head,
@@ -22,21 +22,20 @@ import {
   type Store,
   samePosition,
 } from '../store.js';
-import type { Checkpointer } from './checkpointer.js';
+import type { ChainParts, CheckpointChain } from './checkpoint-chain.js';
 import type { Database } from './database.js';
-import { MapView, type ReadGuard, tableOf } from './map-view.js';
-import type { Medium } from './medium.js';
+import type { DiskRoom } from './disk-room.js';
+import { type MaintainedStore, Maintenance, type ReplayPoint } from './maintenance.js';
+import type { TableName } from './map-record.js';
+import { MapView, tableOf } from './map-view.js';
+import { isNoSpace } from './medium.js';
 import { DamagedPage } from './pages.js';
-import type { TableName } from './stored-map.js';
-import { trimChangeLog } from './trim.js';
 import type { WriteAheadLog } from './wal.js';
-import { encodeMessage, estimateWeight, weightOf } from './wal-message.js';
-import type { WalPosition } from './wal-record.js';
+import { type CommitSize, encodeMessage, sizeOf, weightOf } from './wal-message.js';
 import { WAL_START } from './wal-replay.js';
 
-/** Commits wait once this many checkpoints' worth is logged and in no checkpoint. */
-const MAX_CHECKPOINTS_BEHIND = 2;
-const CHECKPOINT_RETRY_MS = 1000;
+/** A commit that finds too little room waits for this many checkpoints at most. */
+const MAX_WAITS = 8;
 
 const TABLE_CONTENTS: Record<TableName, string> = {
   entries: 'entries',
@@ -45,77 +44,69 @@ const TABLE_CONTENTS: Record<TableName, string> = {
   indexRows: 'index rows',
 };
 
-export interface StoreParts {
-  readonly medium: Medium;
-  readonly database: Database;
-  readonly checkpointer: Checkpointer;
+export interface StoreParts extends ChainParts {
+  readonly chain: CheckpointChain;
   readonly wal: WriteAheadLog | undefined;
-  readonly secret: string;
 }
 
 /** The store of a folder, or of memory. All its maps are one group. */
-export class EmbeddedStore implements Store, LocalReads, ReadGuard {
+export class EmbeddedStore implements Store, LocalReads, MaintainedStore {
   readonly id: string;
   readonly secret: string;
   readonly local: LocalReads = this;
-  readonly #medium: Medium;
+  /** Once set, the store takes no more writes: they could only make a recovery harder. */
+  damage: Error | undefined;
+  readonly #parts: StoreParts;
   readonly #database: Database;
-  readonly #checkpointer: Checkpointer;
-  readonly #wal: WriteAheadLog | undefined;
+  readonly #room: DiskRoom;
+  readonly #maintenance: Maintenance;
   readonly #options: StoreOptions;
   readonly #followers: Followers;
   readonly #committingMaps = new Set<string>();
-  /** The commits under way, oldest first, each with a position at or before its message. */
-  readonly #unapplied = new Map<Promise<unknown>, WalPosition>();
-  /** Checkpoints and the collection of their garbage, one at a time. */
-  #maintenance: Promise<void> | undefined;
-  #checkpointFailure: { readonly error: Error; readonly at: number } | undefined;
-  /** Once set, the store takes no more writes: they could only make a recovery harder. */
-  #damage: Error | undefined;
-  /** The part of the database's `loggedBytes` that came in large commits. */
-  #largeBytes = 0;
-  #trimmedBytes = 0;
-  #loggedAtLastTrim = 0;
-  #trimming: Promise<unknown> = Promise.resolve();
+  /** The commits under way, oldest first, each with a point at or before its message. */
+  readonly #unapplied = new Map<Promise<unknown>, ReplayPoint>();
   #closing: Promise<void> | undefined;
 
-  constructor({ medium, database, checkpointer, wal, secret }: StoreParts, options: StoreOptions) {
-    this.id = database.id;
-    this.secret = secret;
-    this.#medium = medium;
-    this.#database = database;
-    this.#checkpointer = checkpointer;
-    this.#wal = wal;
+  constructor(parts: StoreParts, options: StoreOptions) {
+    this.id = parts.database.id;
+    this.secret = parts.chain.saved.secret;
+    this.#parts = parts;
+    this.#database = parts.database;
+    this.#room = parts.room;
+    this.#maintenance = new Maintenance(parts, parts.chain, this, options);
     this.#options = options;
     this.#followers = new Followers((message) => options.warn(message));
   }
 
-  head(map: string): Head {
-    return this.#database.find(map).head;
+  get deletionBytes(): number {
+    return 2 * this.#room.commitBytes;
+  }
+
+  head(map: string): Head | undefined {
+    return this.#database.maps.peekHead(map);
   }
 
   peek(map: string, key: string): Entry | null | undefined {
-    const database = this.#database;
-    const row = database.find(map).tables.entries.peek(database.pages, toSortKey(key));
+    const { maps, pages } = this.#database;
+    const row = maps.find(map).tables.entries.peek(pages, toSortKey(key));
     return row && decodeEntry(row);
   }
 
   peekSpan(map: string, read: SpanRead): SpanPage | undefined {
-    const database = this.#database;
-    return database.find(map).tables[tableOf(read.span)].view(database.pages).peekSpan(read);
+    const { maps, pages } = this.#database;
+    return maps.find(map).tables[tableOf(read.span)].view(pages).peekSpan(read);
   }
 
   async maps(): Promise<Map<string, Head>> {
     this.checkOpen();
-    return new Map(Array.from(this.#database.maps, ([name, { head }]) => [name, head]));
+    return new Map(Array.from(this.#database.maps.loaded, ([name, { head }]) => [name, head]));
   }
 
   async checkGroup(): Promise<void> {}
 
   async read(requests: readonly MapRead[], maxBytes: number): Promise<MapReadResult[]> {
-    this.checkOpen();
     const { receipts } = this.#database;
-    const views = requests.map(({ map }) => this.#view(map));
+    const views = await this.#views(requests.map(({ map }) => map));
     const results: MapReadResult[] = [];
     let room = maxBytes;
     try {
@@ -143,57 +134,72 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
 
   async *receipts(_map: string, client: string, fromId: number): AsyncIterable<Uint8Array[]> {
     this.checkOpen();
-    const { receipts, pages, garbage } = this.#database;
-    const unpin = garbage.pin();
+    const { receipts, pages, readers } = this.#database;
+    const unpin = readers.pin();
     try {
       yield* receipts.outcomes(pages, client, fromId);
     } catch (error) {
-      throw this.#explain(error, 'the receipts of recent writes');
+      throw this.failure(error, 'the receipts of recent writes');
     } finally {
       unpin();
     }
   }
 
   async snapshot(map: string): Promise<Snapshot> {
-    return snapshotOf(this.#view(map));
+    return snapshotOf(await this.#view(map));
   }
 
   async snapshots(maps: readonly string[] | 'all'): Promise<Map<string, Snapshot>> {
-    const names = maps === 'all' ? [...this.#database.maps.keys()] : maps;
-    return new Map(names.map((map) => [map, snapshotOf(this.#view(map))]));
+    const names = maps === 'all' ? [...this.#database.maps.loaded.keys()] : maps;
+    const views = await this.#views(names);
+    return new Map(views.map((view, index) => [names[index] as string, snapshotOf(view)]));
   }
 
   async snapshotAt(map: string, position: Position): Promise<Snapshot | undefined> {
-    return rewind(this.#view(map), position);
+    return rewind(await this.#view(map), position);
   }
 
-  admit(): undefined {}
+  admit(bytes: number): StoreFull | undefined {
+    return this.#room.admission.admit(bytes);
+  }
 
   async commit(changes: readonly MapChange[], besideReads = false): Promise<boolean> {
     this.#checkWritable();
-    const isLarge = estimateWeight(changes) > this.#database.tuning.largeCommitBytes;
-    while (this.#isFarBehind(isLarge)) await this.#catchUp(isLarge);
+    const size = sizeOf(changes);
+    const isLarge = size.weight > this.#database.tuning.largeCommitBytes;
+    for (let waits = 0; !this.#mayCommit(size, isLarge); waits++)
+      await this.#catchUp(isLarge, waits);
+    const { maps } = this.#database;
     const committing = this.#committingMaps;
-    for (const { map, from } of changes) {
-      if (committing.has(map) || !samePosition(from, this.head(map))) return false;
-    }
+    if (changes.some(({ map }) => committing.has(map))) return false;
     for (const { map } of changes) committing.add(map);
-    const applied = this.#logAndApply(changes, isLarge, besideReads);
-    this.#unapplied.set(applied, this.#wal?.position ?? WAL_START);
+    const need = Math.ceil(this.#room.needOf(size));
+    this.#room.promisedBytes += need;
+    let applied: Promise<void> | undefined;
     try {
+      if (changes.some(({ map }) => !maps.loaded.has(map))) {
+        await this.#withLoaded(
+          changes.map(({ map }) => map),
+          () => {},
+        );
+        this.#checkWritable();
+      }
+      if (changes.some(({ map, from }) => !samePosition(from, maps.find(map).head))) return false;
+      applied = this.#logAndApply(changes, size, isLarge, besideReads);
+      this.#unapplied.set(applied, this.#endOfLog());
       await applied;
     } finally {
-      this.#unapplied.delete(applied);
+      this.#room.promisedBytes -= need;
+      if (applied !== undefined) this.#unapplied.delete(applied);
       for (const { map } of changes) committing.delete(map);
     }
     for (const { map, commit } of changes) if (commit) this.#followers.notify(map, commit);
-    const { loggedBytes, tuning } = this.#database;
-    if (loggedBytes >= tuning.checkpointBytes) void this.#maintain(true);
+    this.#maintenance.afterCommit();
     return true;
   }
 
   async readLog(map: string, revision: number, maxBytes: number): Promise<LogPage> {
-    const view = this.#view(map);
+    const view = await this.#view(map);
     return this.#database.expander.read(map, view, revision, maxBytes).finally(view.close);
   }
 
@@ -206,26 +212,26 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
   release(): void {}
 
   trim(now: number): Promise<void> {
-    const run = this.#trimming.then(() => this.#trim(now));
-    this.#trimming = run.catch(() => {});
-    return run;
+    return this.#maintenance.trim(now);
   }
 
   async health(): Promise<Health> {
-    if (this.#damage !== undefined) return 'damaged';
-    const isStuck = this.#isFarBehind(false) && this.#checkpointFailure !== undefined;
-    return this.#closing || this.#wal?.problem !== undefined || isStuck ? 'unavailable' : 'ready';
+    if (this.damage !== undefined) return 'damaged';
+    if (this.#closing) return 'unavailable';
+    const { failure } = this.#maintenance;
+    const problem =
+      this.#parts.wal?.problem ?? (this.#maintenance.isFarBehind(false) ? failure : undefined);
+    if (problem !== undefined) return isStoreFull(problem) ? 'full' : 'unavailable';
+    return this.#room.admission.isFull ? 'full' : 'ready';
   }
 
   close(): Promise<void> {
+    const { wal, pageFiles, medium } = this.#parts;
     this.#closing ??= (async () => {
-      await Promise.allSettled([...this.#unapplied.keys(), this.#trimming]);
-      await this.#maintenance;
-      // Leaves nothing to replay. If it fails, the write-ahead log still has everything.
-      this.#checkpointFailure = undefined;
-      if (this.#wal !== undefined) await this.#maintain(this.#hasChanges);
-      await this.#wal?.close();
-      await this.#medium.blobs.close();
+      await Promise.allSettled(this.#unapplied.keys());
+      await this.#maintenance.close();
+      await wal?.close();
+      await pageFiles.close().finally(() => medium.close());
     })();
     return this.#closing;
   }
@@ -234,117 +240,90 @@ export class EmbeddedStore implements Store, LocalReads, ReadGuard {
     if (this.#closing) throw unavailable('it is closed');
   }
 
+  replayPoint(): ReplayPoint {
+    const [oldest = this.#endOfLog()] = this.#unapplied.values();
+    return oldest;
+  }
+
+  isInUse(map: string): boolean {
+    return this.#committingMaps.has(map) || this.#followers.has(map);
+  }
+
   explain(error: unknown, map: string, table: TableName): Error {
-    return this.#explain(error, `some ${TABLE_CONTENTS[table]} of the map ${JSON.stringify(map)}`);
+    return this.failure(error, `some ${TABLE_CONTENTS[table]} of the map ${JSON.stringify(map)}`);
   }
 
-  /** Small commits do not wait for the backlog of large ones, which wait for all of it. */
-  #isFarBehind(isLarge: boolean): boolean {
-    const { loggedBytes, tuning } = this.#database;
-    const backlog = isLarge ? loggedBytes : loggedBytes - this.#largeBytes;
-    return backlog >= MAX_CHECKPOINTS_BEHIND * tuning.checkpointBytes;
-  }
-
-  get #hasChanges(): boolean {
-    return this.#database.loggedBytes > 0 || this.#database.dirty.size > 0;
-  }
-
-  #view(map: string): MapView {
-    this.checkOpen();
-    return new MapView(this.#database, this.#database.find(map), this);
-  }
-
-  #checkWritable(): void {
-    this.checkOpen();
-    if (this.#damage !== undefined) throw this.#damage;
-  }
-
-  #explain(cause: unknown, what: string): Error {
-    const { name, remedy } = this.#medium;
+  failure(cause: unknown, what: string): Error {
+    if (isNoSpace(cause)) return this.#room.refusal();
+    const { name, remedy } = this.#parts.medium;
     const where = `in ${name.replace('The', 'the')}, ${what} are missing or fail their checksum`;
     const error = cause instanceof DamagedPage ? damaged(where, remedy) : unavailable(cause);
-    if (isDamage(error) && this.#damage === undefined) {
-      this.#damage = error;
+    if (isDamage(error) && this.damage === undefined) {
+      this.damage = error;
       this.#options.warn(`${error.message} Until then it takes no writes.`);
     }
     return error;
   }
 
+  #endOfLog(): ReplayPoint {
+    const position = this.#parts.wal?.position ?? WAL_START;
+    return { position, messageCount: this.#database.messageCount };
+  }
+
+  async #view(map: string): Promise<MapView> {
+    return (await this.#views([map]))[0] as MapView;
+  }
+
+  /** All of one moment. */
+  #views(names: readonly string[]): Promise<MapView[]> {
+    const database = this.#database;
+    this.checkOpen();
+    return this.#withLoaded(names, () =>
+      names.map((name) => new MapView(database, database.maps.find(name), this)),
+    );
+  }
+
+  #withLoaded<Result>(names: readonly string[], use: () => Result): Promise<Result> {
+    return this.#database.maps.withLoaded(names, use).catch((error: unknown) => {
+      throw this.failure(error, 'some rows of the catalog of maps');
+    });
+  }
+
+  #checkWritable(): void {
+    this.checkOpen();
+    if (this.damage !== undefined) throw this.damage;
+  }
+
+  #mayCommit(size: CommitSize, isLarge: boolean): boolean {
+    return !this.#maintenance.isFarBehind(isLarge) && this.#room.fits(size);
+  }
+
+  /** Waits for a checkpoint, or throws if the earlier `waits` have shown that none makes room. */
+  async #catchUp(isLarge: boolean, waits: number): Promise<void> {
+    const maintenance = this.#maintenance;
+    if (waits > 0 && maintenance.failure !== undefined) throw maintenance.failure;
+    // The first wait may have been for a run that began earlier. Other commits may keep the store busy.
+    const isIdle = this.#unapplied.size === 0 && this.#database.loggedBytes === 0;
+    if (waits > 1 && (isIdle || waits > MAX_WAITS) && !maintenance.isFarBehind(isLarge))
+      throw this.#room.refusal();
+    if (waits > 0) await Promise.allSettled(this.#unapplied.keys());
+    await maintenance.run(true);
+    this.#checkWritable();
+  }
+
   async #logAndApply(
     changes: readonly MapChange[],
+    size: CommitSize,
     isLarge: boolean,
     besideReads: boolean,
   ): Promise<void> {
     const database = this.#database;
-    const message = await paced(encodeMessage(changes, true));
+    const message = await paced(encodeMessage(changes, this.#room.canLog(size)));
     const publish = isLarge ? await paced(database.prepare(message)) : undefined;
-    await this.#wal?.append(message.bytes, !besideReads);
+    await this.#parts.wal?.append(message.bytes, !besideReads);
     if (publish === undefined) database.apply(message);
     else publish();
-    if (isLarge) this.#largeBytes += weightOf(message);
-  }
-
-  async #catchUp(isLarge: boolean): Promise<void> {
-    await this.#maintain(true);
-    this.#checkWritable();
-    if (this.#isFarBehind(isLarge) && this.#checkpointFailure) throw this.#checkpointFailure.error;
-  }
-
-  /** Never rejects. A call while it is under way waits for that run. */
-  #maintain(checkpoint: boolean): Promise<void> {
-    const failedAt = this.#checkpointFailure?.at ?? Number.NEGATIVE_INFINITY;
-    if (this.#damage !== undefined || performance.now() - failedAt < CHECKPOINT_RETRY_MS) {
-      return Promise.resolve();
-    }
-    this.#maintenance ??= this.#runMaintenance(checkpoint).finally(() => {
-      this.#maintenance = undefined;
-    });
-    return this.#maintenance;
-  }
-
-  async #runMaintenance(checkpoint: boolean): Promise<void> {
-    const { name, blobs } = this.#medium;
-    try {
-      if (checkpoint) {
-        const [replayFrom = this.#wal?.position ?? WAL_START] = this.#unapplied.values();
-        this.#trimmedBytes = 0;
-        const onEnd = this.#options.onCheckpoint?.();
-        const largeBytes = this.#largeBytes;
-        await this.#checkpointer.run(replayFrom);
-        this.#largeBytes -= largeBytes;
-        await this.#wal?.removeBefore(replayFrom);
-        onEnd?.();
-      }
-      await this.#database.garbage.collect(blobs);
-      this.#checkpointFailure = undefined;
-    } catch (cause) {
-      const error = this.#explain(cause, 'some pages');
-      if (this.#checkpointFailure === undefined && !isDamage(error)) {
-        this.#options.warn(`${name} could not be checkpointed: ${reasonOf(cause)}.`);
-      }
-      this.#checkpointFailure = { error, at: performance.now() };
-    }
-  }
-
-  async #trim(now: number): Promise<void> {
-    this.checkOpen();
-    if (this.#damage !== undefined) return;
-    const database = this.#database;
-    const { retention } = this.#options;
-    database.expander.dropPassed();
-    const pacer = new Pacer();
-    for (const map of database.maps.values()) {
-      const bytes = await trimChangeLog(database, map, this, retention, now);
-      this.#trimmedBytes += bytes;
-      if (pacer.isDue) await pacer.pause();
-    }
-    await paced(database.receipts.dropOlderThan(now - retention.receiptMs), pacer);
-
-    // A busy store waits until a checkpoint is due, or would free enough.
-    const isQuiet = database.loggedBytes === this.#loggedAtLastTrim;
-    const isWorthIt = isQuiet || this.#trimmedBytes >= database.tuning.checkpointBytes;
-    await this.#maintain(isWorthIt && this.#hasChanges);
-    this.#loggedAtLastTrim = database.loggedBytes;
-    await this.#medium.blobs.reclaim(this.#checkpointer.last.liveBytes);
+    database.growth += size.growth;
+    if (isLarge) this.#maintenance.largeBytes += weightOf(message);
   }
 }

@@ -11,13 +11,15 @@ import {
 import type { Span, SpanPage, SpanRead } from '../../model/spans.js';
 import { decodeCommits, timeOfCommit } from '../commit-record.js';
 import { addRow, decodeEntry, emptyRows, hasExpiry } from '../entry-record.js';
+import { snapshotClosed } from '../failures.js';
 import type { LogExpander, LogSource, RecordPage } from '../log-expander.js';
 import { DUE_BYTES } from '../pages.js';
 import type { MovingSource } from '../rewind.js';
 import { type Commit, type Head, PAGE_BYTES, type Position, type Rows } from '../store.js';
 import type { Database } from './database.js';
+import { type ByTable, byTable, type LogMark, type TableName } from './map-record.js';
 import type { TableRows } from './merge.js';
-import { type ByTable, byTable, type StoredMap, type TableName } from './stored-map.js';
+import type { StoredMap } from './stored-map.js';
 import type { TableView } from './table-view.js';
 
 export interface ReadGuard {
@@ -46,22 +48,27 @@ export function toEntryRows({ keys, values }: TableRows): Rows {
 /** Reads one map as it is when this is made, until `close`. */
 export class MapView implements MovingSource, LogSource {
   readonly head: Head;
-  readonly close: () => void;
   readonly #name: string;
   readonly #tables: ByTable<TableView>;
   readonly #logStart: number;
   readonly #guard: ReadGuard;
   readonly #expander: LogExpander;
+  #unpin: (() => void) | undefined;
 
-  constructor({ pages, garbage, expander }: Database, map: StoredMap, guard: ReadGuard) {
+  constructor({ pages, readers, expander }: Database, map: StoredMap, guard: ReadGuard) {
     this.head = map.head;
-    this.close = garbage.pin();
+    this.#unpin = readers.pin();
     this.#name = map.name;
     this.#tables = byTable((name) => map.tables[name].view(pages));
     this.#logStart = map.logStart;
     this.#guard = guard;
     this.#expander = expander;
   }
+
+  readonly close = (): void => {
+    this.#unpin?.();
+    this.#unpin = undefined;
+  };
 
   async get(
     keys: readonly string[],
@@ -72,7 +79,7 @@ export class MapView implements MovingSource, LogSource {
       const rows = await this.#tables.entries.get(keys.map(toSortKey), maxBytes);
       return { at: this.head, entries: rows.map((row) => (row ? decodeEntry(row) : undefined)) };
     } catch (error) {
-      throw this.#guard.explain(error, this.#name, 'entries');
+      throw this.#explain(error, 'entries');
     }
   }
 
@@ -99,7 +106,7 @@ export class MapView implements MovingSource, LogSource {
       try {
         pages.push(await this.#tables[table].readSpan(read, pacer));
       } catch (error) {
-        throw this.#guard.explain(error, this.#name, table);
+        throw this.#explain(error, table);
       }
     }
     return pages;
@@ -129,7 +136,7 @@ export class MapView implements MovingSource, LogSource {
   }
 
   /** When the record of a kept revision was written, and the log's bytes before it. */
-  async logMark(revision: number): Promise<{ time: number; offset: number }> {
+  async logMark(revision: number): Promise<LogMark> {
     const range = { gte: numberKey(revision), lt: numberKey(revision + 1) };
     for await (const { keys, values } of this.#scan('log', range)) {
       return {
@@ -160,11 +167,17 @@ export class MapView implements MovingSource, LogSource {
   }
 
   async *#scan(table: TableName, range: Range, firstRows?: number): AsyncGenerator<TableRows> {
-    this.#guard.checkOpen();
+    // The last checkpoint trims the change logs while the store closes.
+    if (table !== 'log') this.#guard.checkOpen();
     try {
       yield* this.#tables[table].scan(range, { firstRows });
     } catch (error) {
-      throw this.#guard.explain(error, this.#name, table);
+      throw this.#explain(error, table);
     }
+  }
+
+  /** The files of a closed view may be gone, which is no damage. */
+  #explain(error: unknown, table: TableName): Error {
+    return this.#unpin ? this.#guard.explain(error, this.#name, table) : snapshotClosed();
   }
 }

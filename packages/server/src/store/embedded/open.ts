@@ -1,42 +1,26 @@
 import { randomUUID } from 'node:crypto';
-import { checkFormat, damaged, unavailable } from '../failures.js';
+import { reasonOf } from '../../base/errors.js';
+import { damaged, unavailable } from '../failures.js';
 import type { StoreOptions } from '../options.js';
 import { newSecret } from '../secret.js';
 import type { Store } from '../store.js';
+import { CheckpointChain } from './checkpoint-chain.js';
 import {
+  CHECKPOINT_FILES,
   type Checkpoint,
-  FORMAT,
-  loadCheckpoint,
-  loadFormat,
-  saveCheckpoint,
+  draftCheckpoint,
+  loadCheckpoints,
+  publishDraft,
 } from './checkpoint-record.js';
-import { Checkpointer } from './checkpointer.js';
 import { Database, type ReportDamage, saltOf } from './database.js';
+import { DiskRoom } from './disk-room.js';
 import { EmbeddedStore } from './embedded-store.js';
-import type { Blobs, Medium } from './medium.js';
+import { isNoSpace, type LogFiles, type Medium } from './medium.js';
+import { isPageFile, PageFiles } from './page-files.js';
 import { Pages } from './pages.js';
-import { TUNING, type Tuning } from './tuning.js';
+import { type Tuning, tuningFor } from './tuning.js';
 import { type WalOptions, WriteAheadLog } from './wal.js';
 import { holdsRecords, WAL_START } from './wal-replay.js';
-
-export type FirstTrees = Pick<Checkpoint, 'nextPageId' | 'liveBytes' | 'catalog' | 'receipts'>;
-
-/** What a medium held before its first checkpoint. */
-export interface Predecessor {
-  /** Copies it into trees, and leaves it as it is. Resolves to undefined if there is nothing. */
-  migrate(): Promise<FirstTrees | undefined>;
-  /** Deletes whatever is left of it. */
-  remove(): Promise<void>;
-}
-
-const SECRET_KEY = '!secret';
-
-const NO_TREES: FirstTrees = {
-  nextPageId: 1,
-  liveBytes: 0,
-  catalog: undefined,
-  receipts: undefined,
-};
 
 export function refuseDamage({ name, remedy }: Pick<Medium, 'name' | 'remedy'>): ReportDamage {
   return (what) => {
@@ -44,76 +28,116 @@ export function refuseDamage({ name, remedy }: Pick<Medium, 'name' | 'remedy'>):
   };
 }
 
-/** Undefined for a medium that is new or of format 1, or that has lost its checkpoint. */
-export async function findCheckpoint(
-  { name, blobs, logFiles }: Medium,
+/** The newest copy of the record first. None for a medium that is new, or that has lost both. */
+export async function findCheckpoints(
+  medium: Pick<Medium, 'name' | 'files' | 'logFiles'>,
   report: ReportDamage,
-): Promise<Checkpoint | undefined> {
-  const { format = 0 } = (await loadFormat(blobs)) ?? {};
-  if (format > FORMAT) checkFormat(format, FORMAT, name);
-  const checkpoint = await loadCheckpoint(blobs);
-  if (checkpoint !== undefined) return checkpoint;
+): Promise<Checkpoint[]> {
+  const copies = await loadCheckpoints(medium);
+  if (copies.length > 0) return copies;
+  const { files, logFiles } = medium;
   // The log gets its first record only after the first checkpoint is stored.
-  const wasInUse = format === FORMAT || (logFiles && (await holdsRecords(logFiles, 0)));
-  if (wasInUse) report("the checkpoint is missing from LevelDB's files, or fails its checksum");
-  return undefined;
+  const wasInUse =
+    (await files.list()).some((name) => isPageFile(name) || CHECKPOINT_FILES.includes(name)) ||
+    (logFiles && (await holdsRecords(logFiles, 0)));
+  if (wasInUse) report('both copies of the checkpoint are missing, or fail their checksums');
+  return [];
 }
 
-/** A folder that has none, or has lost it, gets a new one, which only expires cursors and page tokens. */
-async function keptSecret(blobs: Blobs): Promise<string> {
-  const [kept] = await blobs.getMany([SECRET_KEY]);
-  if (kept !== undefined) return kept.toString();
-  const secret = newSecret();
-  await blobs.write([[SECRET_KEY, Buffer.from(secret)]]);
-  return secret;
+/** Stores a store's first checkpoint, with an empty write-ahead log. */
+export async function saveFirstCheckpoint(
+  { files, logFiles }: Medium,
+  tuning: Tuning,
+  contents: Partial<Omit<Checkpoint, 'number' | 'replayFrom'>> = {},
+): Promise<Checkpoint> {
+  const { storeId = randomUUID(), secret = newSecret(), catalog, receipts } = contents;
+  if (logFiles)
+    await WriteAheadLog.create(
+      { files: logFiles, salt: saltOf(storeId) },
+      tuning.firstLogFileBytes,
+    );
+  const checkpoint = {
+    ...{ storeId, secret, number: 0, replayFrom: WAL_START },
+    ...{ catalog, receipts, files: contents.files ?? [] },
+  };
+  await draftCheckpoint(files, checkpoint);
+  await publishDraft(files);
+  return checkpoint;
 }
 
 /** Takes over the medium, and closes it if the store does not open. */
 export async function openEmbeddedStore(
   medium: Medium,
   options: StoreOptions,
-  { tuning = TUNING, predecessor }: { tuning?: Tuning; predecessor?: Predecessor } = {},
+  tuning = tuningFor(options.memoryBytes),
 ): Promise<Store> {
-  const { name, blobs, logFiles } = medium;
+  const { name, files, logFiles } = medium;
   const warn = (message: string): void => options.warn(`${name} ${message}.`);
-  const walOptions = (storeId: string): WalOptions | undefined =>
-    logFiles && { files: logFiles, salt: saltOf(storeId), tuning, warn };
   const refuse = refuseDamage(medium);
+  const pageFiles = new PageFiles(files);
   let wal: WriteAheadLog | undefined;
+  let hasWarned = false;
+  const warnOfCopy = (): void => {
+    if (!hasWarned) warn('has a damaged page, and its second copy is used. Run "sojourn check"');
+    hasWarned = true;
+  };
   try {
-    let checkpoint = await findCheckpoint(medium, refuse);
-    if (checkpoint === undefined) {
-      const storeId = (await loadFormat(blobs))?.storeId ?? randomUUID();
-      const trees = (await predecessor?.migrate()) ?? NO_TREES;
-      const first = walOptions(storeId);
-      if (first) await WriteAheadLog.create(first);
-      checkpoint = { ...trees, storeId, number: 0, replayFrom: WAL_START, garbage: [] };
-      await saveCheckpoint(blobs, checkpoint);
-    }
+    // A killed server may have left a record that is not durable yet, and files will be deleted on its word.
+    await files.syncNames();
+    const [newest, other] = await findCheckpoints(medium, refuse);
+    const checkpoint = newest ?? (await saveFirstCheckpoint(medium, tuning));
+    await pageFiles.open(checkpoint.files, (what, hasCopy) =>
+      hasCopy ? warnOfCopy() : refuse(what),
+    );
+    const database = new Database(
+      checkpoint,
+      new Pages(pageFiles, options.cacheBytes, warnOfCopy),
+      tuning,
+    );
+    await database.load(refuse);
+    const end = logFiles && (await database.replay(logFiles, checkpoint.replayFrom, refuse));
 
-    let hasWarned = false;
-    const pages = new Pages(blobs, options.cacheBytes, () => {
-      if (!hasWarned) warn('has a damaged page, and its second copy is used. Run "sojourn check"');
-      hasWarned = true;
-    });
-    const database = new Database(checkpoint, pages, tuning);
-    await database.load(checkpoint, refuse);
-    const logged = walOptions(database.id);
-    if (logged) {
-      wal = await WriteAheadLog.resume(
-        logged,
-        await database.replay(logged.files, checkpoint, refuse),
-      );
-      // Shows from now on that there was a checkpoint, and that the last record was not torn.
-      await wal.append(new Uint8Array(0));
+    // From here on the folder is changed. One that is refused stays as `sojourn check` needs it.
+    await pageFiles.removeStrays();
+    const room = new DiskRoom(medium, database, pageFiles, (message) => options.warn(message));
+    await room.measure();
+    if (logFiles && end) {
+      wal = await WriteAheadLog.resume(walOptions(logFiles, database, room, warn), end);
+      // Shows from now on that there was a checkpoint, and that the last record was not torn. If the
+      // disk is full, the log says so and mends itself, and the store is still to be read.
+      await wal.append(new Uint8Array(0)).catch(() => {});
     }
-    if (checkpoint.number === 0) await predecessor?.remove();
-    const checkpointer = new Checkpointer(database, blobs, checkpoint);
-    const secret = await keptSecret(blobs);
-    return new EmbeddedStore({ medium, database, checkpointer, wal, secret }, options);
+    const parts = { medium, database, pageFiles, room };
+    const chain = new CheckpointChain(
+      parts,
+      checkpoint,
+      !newest || other?.number === newest.number,
+    );
+    return new EmbeddedStore({ ...parts, chain, wal }, options);
   } catch (error) {
     await wal?.close().catch(() => {});
-    await blobs.close().catch(() => {});
+    await pageFiles.close().catch(() => {});
+    await medium.close().catch(() => {});
     throw unavailable(error);
   }
+}
+
+function walOptions(
+  files: LogFiles,
+  { id }: Database,
+  room: DiskRoom,
+  warn: (message: string) => void,
+): WalOptions {
+  const explain = (cause: unknown): Error =>
+    isNoSpace(cause)
+      ? room.refusal()
+      : unavailable(`a write failed (${reasonOf(cause)}); check the disk and its free space`);
+  return {
+    files,
+    salt: saltOf(id),
+    fileBytes: () => room.logFileBytes,
+    isRoomy: () => room.isRoomy,
+    explain,
+    warn,
+  };
 }

@@ -4,7 +4,7 @@ import { ByteReader, ByteWriter, NUMBER_BYTES } from '../bytes.js';
 
 /** Names a page, and vouches for its contents. A branch's rows hold one for each child. */
 export interface PageRef {
-  /** Never used for other contents. */
+  /** Its file and its offset there: see `pageId`. */
   readonly id: number;
   readonly checksum: number;
   readonly bytes: number;
@@ -48,6 +48,8 @@ export const ROW_OFFSET_BYTES = 8;
 export class Page {
   readonly bytes: Buffer;
   readonly rowCount: number;
+  /** The id under which the cache has it. */
+  cachedId = Number.NaN;
   readonly #offsetsStart: number;
   // Of `bytes`, whose getters are calls into V8.
   readonly #buffer: ArrayBufferLike;
@@ -160,4 +162,17 @@ export class Page {
     const row = this.search(key);
     return row < 0 ? null : this.value(row);
   }
+}
+
+/** A branch with the same keys, and other children. */
+export function branchWith(branch: Page, children: readonly PageRef[]): Page {
+  const writer = new ByteWriter(branch.bytes.length + PAGE_REF_BYTES * children.length);
+  const offsets: number[] = [];
+  for (const [row, child] of children.entries()) {
+    offsets.push(writer.length);
+    writer.raw(branch.bytes.subarray(branch.keyStart(row), branch.valueStart(row)));
+    offsets.push(writer.length);
+    writePageRef(writer, child);
+  }
+  return Page.of(writer.finish(), offsets, children.length);
 }

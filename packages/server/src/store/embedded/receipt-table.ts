@@ -6,11 +6,11 @@ import { PAGE_BYTES } from '../store.js';
 import type { PageRef } from './page.js';
 import type { Pages } from './pages.js';
 import { Table } from './table.js';
-import type { OnDamage } from './tree-reader.js';
+import { type OnDamage, oneTree } from './tree-reader.js';
 import type { TreeShape } from './tree-writer.js';
 import { type LoggedReceipts, readReceipts, receiptsBytes, writeReceipts } from './wal-message.js';
 
-export const RECEIPTS_SHAPE: TreeShape = { leafBytes: 4096, isVital: false, isHot: false };
+export const RECEIPTS_SHAPE: TreeShape = { leafBytes: 4096, kind: 'leaves', isHot: false };
 
 export function encodeReceiptsRow(receipts: LoggedReceipts): Uint8Array {
   return writeReceipts(new ByteWriter(receiptsBytes(receipts)), receipts).finish();
@@ -35,7 +35,7 @@ export class ReceiptTable {
   #lastRow = 0;
 
   constructor(root: PageRef | undefined) {
-    this.table = new Table(RECEIPTS_SHAPE, root);
+    this.table = new Table(RECEIPTS_SHAPE, oneTree(root));
   }
 
   async load(pages: Pages, onDamage: OnDamage): Promise<void> {

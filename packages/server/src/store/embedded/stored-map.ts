@@ -1,71 +1,27 @@
 import type { CostMeter } from '../../base/cost.js';
 import type { Steps } from '../../base/pacing.js';
 import { numberKey, type SortKey, toSortKey } from '../../model/sort-key.js';
-import { ByteReader, ByteWriter, NUMBER_BYTES } from '../bytes.js';
-import { HEAD_BYTES, readHead, writeHead } from '../commit-record.js';
 import { encodeEntry } from '../entry-record.js';
-import { EMPTY_HEAD, type Head, PAGE_BYTES } from '../store.js';
-import { PAGE_REF_BYTES, type PageRef, readPageRef, writePageRef } from './page.js';
+import { type Head, PAGE_BYTES } from '../store.js';
+import {
+  type ByTable,
+  byTable,
+  type LogMark,
+  type MapRecord,
+  type MapSummary,
+  type TableName,
+  withCatalog,
+} from './map-record.js';
 import { Table } from './table.js';
 import type { TreeShape } from './tree-writer.js';
 import type { Tuning } from './tuning.js';
 import type { LoggedCommit } from './wal-message.js';
 
-export const TABLE_NAMES = ['entries', 'expiries', 'log', 'indexRows'] as const;
-export type TableName = (typeof TABLE_NAMES)[number];
-export type ByTable<Item> = Record<TableName, Item>;
-
-export function byTable<Item>(make: (name: TableName) => Item): ByTable<Item> {
-  return {
-    entries: make('entries'),
-    expiries: make('expiries'),
-    log: make('log'),
-    indexRows: make('indexRows'),
-  };
-}
-
 export function shapeOf(name: TableName, { leafBytes }: Tuning): TreeShape {
   // The change log is only appended to, and read in runs.
-  const isLog = name === 'log';
-  return { leafBytes: isLog ? 16 * leafBytes : leafBytes, isVital: false, isHot: !isLog };
-}
-
-/** A map's row in the catalog. */
-export interface MapRecord {
-  readonly head: Head;
-  /** The first revision that its change log keeps. */
-  readonly logStart: number;
-  /** The bytes of all the records that its change log has ever had. */
-  readonly logEnd: number;
-  readonly roots: ByTable<PageRef | undefined>;
-}
-
-export const NEW_MAP: MapRecord = {
-  head: EMPTY_HEAD,
-  logStart: 1,
-  logEnd: 0,
-  roots: byTable(() => undefined),
-};
-
-export function encodeMapRecord({ head, logStart, logEnd, roots }: MapRecord): Uint8Array {
-  const { catalog = NO_VALUE } = head;
-  const capacity = HEAD_BYTES + 2 * NUMBER_BYTES + TABLE_NAMES.length * PAGE_REF_BYTES;
-  const writer = writeHead(new ByteWriter(capacity + catalog.length), head);
-  writer.uint(logStart).uint(logEnd);
-  for (const name of TABLE_NAMES) writePageRef(writer, roots[name]);
-  return writer.raw(catalog).finish();
-}
-
-export function decodeMapRecord(row: Uint8Array): MapRecord {
-  const reader = new ByteReader(row);
-  const [head, logStart, logEnd] = [readHead(reader), reader.uint(), reader.uint()];
-  const roots = byTable(() => readPageRef(reader));
-  return { head: withCatalog(head, reader.rest()), logStart, logEnd, roots };
-}
-
-/** Copied, or it would keep a page or a log file in memory. */
-function withCatalog(head: Head, catalog: Uint8Array): Head {
-  return { ...head, catalog: catalog.length === 0 ? undefined : new Uint8Array(catalog) };
+  return name === 'log'
+    ? { leafBytes: 4 * leafBytes, kind: 'changes', isHot: false }
+    : { leafBytes, kind: 'leaves', isHot: true };
 }
 
 export const NO_VALUE = new Uint8Array(0);
@@ -90,23 +46,43 @@ interface RowSink {
 }
 
 /** What the embedded store holds of one map. */
-export class StoredMap {
+export class StoredMap implements MapSummary {
   readonly name: string;
   readonly tables: ByTable<Table>;
   head: Head;
+  writtenAt: number;
   logStart: number;
+  oldest: LogMark | undefined;
   logEnd: number;
-  /** The `logStart` of the last checkpoint. The rows from there on are still stored. */
-  storedLogStart: number;
-  /** Of the record at `logStart`, once trimming has read it. */
-  oldestRecord: { readonly time: number; readonly offset: number } | undefined;
+  /** As its row in the catalog has it. */
+  stored: MapSummary;
+  /** The number of the last message that wrote it: see `Database.messageCount`. */
+  lastMessage = 0;
+  /** It is empty and its log has passed, so the next checkpoint deletes its row. */
+  isPast = false;
+  /** A checkpoint has deleted its row, and yet it is still in use. */
+  lacksRow = false;
 
   constructor(name: string, record: MapRecord, tuning: Tuning) {
     this.name = name;
-    this.tables = byTable((table) => new Table(shapeOf(table, tuning), record.roots[table]));
+    this.tables = byTable((table) => new Table(shapeOf(table, tuning), record.trees[table]));
     this.head = record.head;
-    this.logStart = this.storedLogStart = record.logStart;
+    this.writtenAt = record.writtenAt;
+    this.logStart = record.logStart;
+    this.oldest = record.oldest;
     this.logEnd = record.logEnd;
+    this.stored = this.summary;
+  }
+
+  get summary(): MapSummary {
+    const { head, writtenAt, logStart, oldest, logEnd } = this;
+    return { head, writtenAt, logStart, oldest, logEnd };
+  }
+
+  /** Whether a checkpoint has anything to do for it. */
+  get isDirty(): boolean {
+    const { head, logStart } = this.stored;
+    return this.isPast || this.lacksRow || this.head !== head || this.logStart !== logStart;
   }
 
   /** Writes the rows of the map's next commit. `advance` must follow. */
@@ -128,7 +104,8 @@ export class StoredMap {
       }
     }
     const { revision } = commit.head;
-    if (record === undefined) return;
+    // After a crash, the checkpoint may have trimmed records that the write-ahead log brings again.
+    if (record === undefined || revision < this.logStart) return;
     if (record.length <= PAGE_BYTES) return sinks.log.put(numberKey(revision, this.logEnd), record);
     for (const [key, part] of logRows(revision, this.logEnd, record)) {
       sinks.log.put(key, part);
@@ -137,11 +114,18 @@ export class StoredMap {
   }
 
   advance({ commit, record }: LoggedCommit): void {
-    const { head, indexChanges } = commit;
+    const { head, time, indexChanges } = commit;
     const { catalog } = this.head;
     if (indexChanges?.catalog !== undefined) this.head = withCatalog(head, indexChanges.catalog);
     else this.head = head.catalog === catalog ? head : { ...head, catalog };
-    if (record === undefined) this.logStart = head.revision + 1;
-    else this.logEnd += record.length;
+    this.writtenAt = time;
+    this.isPast = false;
+    if (record !== undefined) {
+      if (head.revision === this.logStart) this.oldest = { time, offset: this.logEnd };
+      this.logEnd += record.length;
+    } else if (head.revision >= this.logStart) {
+      this.logStart = head.revision + 1;
+      this.oldest = undefined;
+    }
   }
 }

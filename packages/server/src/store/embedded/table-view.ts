@@ -9,8 +9,8 @@ import type { Memtable } from './memtable.js';
 import { KeyCursor, Merge, type TableRows } from './merge.js';
 import type { Page, PageRef } from './page.js';
 import { DamagedPage, type Pages } from './pages.js';
-import { TreeCursor } from './tree-cursor.js';
-import { leafFor, peekRow, type ScanOptions, scanLeaves } from './tree-reader.js';
+import { LayeredCursor } from './tree-cursor.js';
+import { leafFor, peekRow, type ScanOptions, scanLeaves, type Trees } from './tree-reader.js';
 
 /** Leaves are fetched about this much at a time. */
 const FETCH_BYTES = 4 * PAGE_BYTES;
@@ -24,9 +24,9 @@ interface GapKeeper {
   readonly additions: number;
 }
 
-/** A table at one moment. Its pages must be pinned while it is read: see `Garbage`. */
+/** A table at one moment. Its pages must be pinned while it is read: see `Readers`. */
 export class TableView {
-  readonly root: PageRef | undefined;
+  readonly trees: Trees;
   /** Newest first. Only the first may still be written to. */
   readonly memtables: readonly Memtable[];
   readonly #pages: Pages;
@@ -35,16 +35,11 @@ export class TableView {
   readonly #gaps: Intervals;
   readonly #additions: number | undefined;
 
-  constructor(
-    pages: Pages,
-    root: PageRef | undefined,
-    memtables: readonly Memtable[],
-    table?: GapKeeper,
-  ) {
+  constructor(pages: Pages, trees: Trees, memtables: readonly Memtable[], table?: GapKeeper) {
     this.#table = table;
     this.#gaps = table?.gaps ?? NO_INTERVALS;
     this.#additions = table?.additions;
-    this.root = root;
+    this.trees = trees;
     this.memtables = memtables;
     this.#pages = pages;
     this.#versionCount = memtables[0]?.versionCount ?? 0;
@@ -80,7 +75,7 @@ export class TableView {
       const key = keys[values.length] as SortKey;
       let value = this.written(key);
       if (value === undefined && !fetched.has(key)) {
-        value = peekRow(this.#pages, this.root, key);
+        value = peekRow(this.#pages, this.trees.root, key);
         if (value === undefined) fetched = await this.#fetchLeaves(keys, values.length);
       }
       if (value === undefined) value = fetched.get(key)?.find(key);
@@ -109,7 +104,7 @@ export class TableView {
         if (pacer.isDue) await pacer.pause();
       }
     };
-    for await (const leaves of scanLeaves(this.#pages, this.root, range, options)) {
+    for await (const leaves of scanLeaves(this.#pages, this.trees.root, range, options)) {
       for (const leaf of leaves) {
         merge.begin(leaf);
         if (!merge.fill()) yield* drain(leaf);
@@ -148,7 +143,7 @@ export class TableView {
   /** Gives the page that it lacks if it cannot even begin. The memtables must be sorted. */
   #walk({ span, limit }: SpanRead, peek: (ref: PageRef) => Page | undefined): SpanPage | PageRef {
     const range = this.#gaps.clip(span);
-    const tree = new TreeCursor(this.root, range, peek);
+    const tree = new LayeredCursor(this.trees, range, peek);
     if (tree.missing !== undefined) return tree.missing;
     const written = new KeyCursor(this.memtables, range);
     const rows: SortKey[] = [];
@@ -162,7 +157,7 @@ export class TableView {
       const key = isNewerFirst ? newer : stored;
       if (key === undefined) break;
       const value = isNewerFirst ? this.written(key) : undefined;
-      if (value === undefined ? key === stored : value !== null) rows.push(key);
+      if (value === undefined ? key === stored && !tree.isDeleted : value !== null) rows.push(key);
       else if (rows.length === 0) deletedAtStart++;
       if (key === stored) tree.advance();
       if (isNewerFirst) written.advance();
@@ -198,7 +193,7 @@ export class TableView {
     for (const key of keys.slice(start, start + 256)) {
       if (bytes >= FETCH_BYTES) break;
       if (this.written(key) !== undefined) continue;
-      const ref = await leafFor(this.#pages, this.root as PageRef, key);
+      const ref = await leafFor(this.#pages, this.trees.root as PageRef, key);
       if (!refs.has(ref.id)) bytes += ref.bytes;
       refs.set(ref.id, ref);
       leafIds.set(key, ref.id);

@@ -1,16 +1,15 @@
 import { NO_INTERVALS } from '../../model/intervals.js';
 import type { SortKey } from '../../model/sort-key.js';
 import { Memtable } from './memtable.js';
-import type { PageRef } from './page.js';
 import type { Pages } from './pages.js';
 import { TableView } from './table-view.js';
-import { peekRow } from './tree-reader.js';
+import { peekRow, type Trees } from './tree-reader.js';
 import type { TreeShape } from './tree-writer.js';
 
-/** Sorted rows: a tree as of the last checkpoint, under memtables with the writes since. */
+/** Sorted rows: trees as of the last checkpoint, under memtables with the writes since. */
 export class Table {
   readonly shape: TreeShape;
-  root: PageRef | undefined;
+  trees: Trees;
   /** Newest first. Replaced, never changed, so that views can share it. */
   #memtables: readonly Memtable[] = [];
   /** The newest memtable, unless a checkpoint has taken it. */
@@ -19,9 +18,9 @@ export class Table {
   /** Rises with each row that is added, so that a view can tell whether its gaps are still gaps. */
   additions = 0;
 
-  constructor(shape: TreeShape, root?: PageRef) {
+  constructor(shape: TreeShape, trees: Trees) {
     this.shape = shape;
-    this.root = root;
+    this.trees = trees;
   }
 
   /** Null deletes the key. */
@@ -52,12 +51,12 @@ export class Table {
       const value = memtable.get(key, memtable.versionCount);
       if (value !== undefined) return value;
     }
-    return peekRow(pages, this.root, key);
+    return peekRow(pages, this.trees.root, key);
   }
 
   /** The table as it is now, whatever is written later. */
   view(pages: Pages): TableView {
-    return new TableView(pages, this.root, this.#memtables, this);
+    return new TableView(pages, this.trees, this.#memtables, this);
   }
 
   /** For a checkpoint: a view whose memtables take no more writes. */
@@ -66,10 +65,10 @@ export class Table {
     return this.view(pages);
   }
 
-  /** Puts a tree that holds all of `frozen` in its place. */
-  replace(frozen: TableView, root: PageRef | undefined): void {
-    this.root = root;
-    this.gaps = NO_INTERVALS;
+  /** Drops the memtables of `frozen`, once the trees hold all of them. */
+  release(frozen: TableView): void {
+    // A delta tree still has deleted rows to step over.
+    if (this.trees.deltas.length === 0) this.gaps = NO_INTERVALS;
     this.#memtables = this.#memtables.filter((each) => !frozen.memtables.includes(each));
   }
 }

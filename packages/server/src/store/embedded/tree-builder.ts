@@ -1,7 +1,7 @@
 import type { SortKey } from '../../model/sort-key.js';
 import { encodePageRef, Page, type PageRef, ROW_OFFSET_BYTES } from './page.js';
 
-const BRANCH_BYTES = 8 * 1024;
+const MAX_BRANCH_BYTES = 8 * 1024;
 
 /** Stores a new page. */
 export type SavePage = (page: Page, height: number, rows: number) => PageRef;
@@ -80,10 +80,12 @@ class OpenPage {
 export class TreeBuilder {
   /** By height. */
   readonly #open: OpenPage[];
+  readonly #branchBytes: number;
   readonly #save: SavePage;
 
   constructor(leafBytes: number, save: SavePage) {
     this.#open = [new OpenPage(leafBytes)];
+    this.#branchBytes = Math.min(2 * leafBytes, MAX_BRANCH_BYTES);
     this.#save = save;
   }
 
@@ -127,7 +129,7 @@ export class TreeBuilder {
   }
 
   #at(height: number): OpenPage {
-    while (this.#open.length <= height) this.#open.push(new OpenPage(BRANCH_BYTES));
+    while (this.#open.length <= height) this.#open.push(new OpenPage(this.#branchBytes));
     return this.#open[height] as OpenPage;
   }
 

@@ -1,5 +1,9 @@
 import type { KeyRange, SortKey } from '../../model/sort-key.js';
 import type { Page, PageRef } from './page.js';
+import type { Trees } from './tree-reader.js';
+
+/** A delta tree's value for a row that is deleted. That of a row that is there is empty. */
+export const TOMBSTONE = Uint8Array.of(0);
 
 /** Walks the keys of a tree without waiting: it stops at the first page that is not at hand. */
 export class TreeCursor {
@@ -25,6 +29,12 @@ export class TreeCursor {
     this.#peek = peek;
     this.#seek(range.reverse ? range.lt : (range.gte ?? ''));
     this.#settle();
+  }
+
+  /** Of the row at `key`. */
+  get hasValue(): boolean {
+    const leaf = this.#leaf as Page;
+    return leaf.valueStart(this.#row) < leaf.keyStart(this.#row + 1);
   }
 
   advance(): void {
@@ -72,5 +82,42 @@ export class TreeCursor {
       }
       ref = page.child(row);
     }
+  }
+}
+
+/** The same for a tree under its delta trees, of which the newest wins. It also stops at deleted rows. */
+export class LayeredCursor {
+  key: SortKey | undefined;
+  missing: PageRef | undefined;
+  isDeleted = false;
+  readonly #base: TreeCursor;
+  /** The base first, and the newest last. */
+  readonly #cursors: TreeCursor[];
+  readonly #isReverse: boolean;
+
+  constructor({ root, deltas }: Trees, range: KeyRange, peek: (ref: PageRef) => Page | undefined) {
+    this.#base = new TreeCursor(root, range, peek);
+    this.#cursors = [this.#base];
+    for (const delta of deltas) this.#cursors.push(new TreeCursor(delta, range, peek));
+    this.#isReverse = range.reverse === true;
+    this.#settle();
+  }
+
+  advance(): void {
+    for (const cursor of this.#cursors) if (cursor.key === this.key) cursor.advance();
+    this.#settle();
+  }
+
+  #settle(): void {
+    let nearest = this.#base;
+    for (const cursor of this.#cursors) {
+      const { key } = cursor;
+      const best = nearest.key;
+      this.missing ??= cursor.missing;
+      if (key === undefined || cursor === nearest) continue;
+      if (best === undefined || (this.#isReverse ? key >= best : key <= best)) nearest = cursor;
+    }
+    this.key = this.missing === undefined ? nearest.key : undefined;
+    this.isDeleted = nearest !== this.#base && nearest.hasValue;
   }
 }

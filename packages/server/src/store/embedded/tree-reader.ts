@@ -7,6 +7,19 @@ import { DamagedPage, type Pages } from './pages.js';
 
 const SHORT_BYTES = PAGE_BYTES / 4;
 
+/** What a table has on disk. Only index rows have deltas, so only a walk of a span looks at them. */
+export interface Trees {
+  readonly root: PageRef | undefined;
+  /** Small trees of later changes, the newest last. */
+  readonly deltas: readonly PageRef[];
+}
+
+export const NO_TREES: Trees = { root: undefined, deltas: [] };
+
+export function oneTree(root: PageRef | undefined): Trees {
+  return root === undefined ? NO_TREES : { root, deltas: NO_TREES.deltas };
+}
+
 /** Null for a missing key; undefined if a page on the way would have to be waited for. */
 export function peekRow(
   pages: Pages,

@@ -14,6 +14,12 @@ export interface Tuning {
   readonly largeCommitBytes: number;
   /** Of entries. A read fetches a whole leaf, and a checkpoint rewrites it for one changed row. */
   readonly leafBytes: number;
+  /** Of a page file in a small store. So much garbage is also tolerated beyond half of the live pages. */
+  readonly pageFileBytes: number;
+  /** A checkpoint with fewer index rows counts as having this many, so a small index stays one tree. */
+  readonly deltaRows: number;
+  /** Of the file that is given up when something else has filled the disk, in a small store. */
+  readonly ballastBytes: number;
 }
 
 export const TUNING: Tuning = {
@@ -22,4 +28,11 @@ export const TUNING: Tuning = {
   checkpointBytes: 32 * MiB,
   largeCommitBytes: 2 * MiB,
   leafBytes: 4 * KiB,
+  pageFileBytes: 8 * MiB,
+  deltaRows: 2048,
+  ballastBytes: 256 * KiB,
 };
+
+export function tuningFor(memoryBytes: number): Tuning {
+  return { ...TUNING, checkpointBytes: Math.min(TUNING.checkpointBytes, memoryBytes / 32) };
+}

@@ -1,7 +1,7 @@
 // What one atomic commit appends to the write-ahead log. docs/storage.md has the layout.
 import { CostMeter } from '../../base/cost.js';
 import type { Steps } from '../../base/pacing.js';
-import type { Write } from '../../model/entry.js';
+import type { Entry, Write } from '../../model/entry.js';
 import { ByteReader, ByteWriter, NUMBER_BYTES, textBytes } from '../bytes.js';
 import {
   commitBytes,
@@ -18,6 +18,7 @@ import {
   type MapChange,
   type Receipts,
 } from '../store.js';
+import { SECTOR_BYTES } from './wal-record.js';
 
 export interface LoggedCommit {
   readonly map: string;
@@ -158,22 +159,53 @@ function withValuesAfter(commit: StoredCommit, reader: ByteReader): Commit {
 const WRITE_WEIGHT = 96;
 const INDEX_ROW_WEIGHT = 32;
 
-/** About what `weightOf` will say of the message of these changes. */
-export function estimateWeight(changes: readonly MapChange[]): number {
-  let weight = 0;
-  for (const { commit } of changes) {
-    for (const write of commit?.writes ?? []) weight += WRITE_WEIGHT + bytesOfWrite(write);
-    if (commit?.indexChanges)
-      weight += indexBytes(commit.indexChanges) + INDEX_ROW_WEIGHT * indexRowCount(commit);
-  }
-  return weight;
+/** What a page spends on a row beside its key and value. */
+const ROW_OVERHEAD = 12;
+
+export interface CommitSize {
+  /** About what `weightOf` will say of its message, at most. */
+  weight: number;
+  /** About what its message takes without the old values, and what those add at most. */
+  newBytes: number;
+  oldBytes: number;
+  /** What it adds to the entries and index rows, less what it takes from them. */
+  growth: number;
 }
 
-/** About the memory that a message takes in the memtables, and the work of replaying it. */
+export function sizeOf(changes: readonly { readonly commit: Commit | undefined }[]): CommitSize {
+  const size = { weight: 0, newBytes: 0, oldBytes: 0, growth: 0 };
+  for (const { commit } of changes) {
+    if (commit === undefined) continue;
+    for (const write of commit.writes) {
+      const { key, before, after } = write;
+      size.weight += WRITE_WEIGHT + bytesOfWrite(write);
+      size.newBytes += NUMBER_BYTES + key.length + (after?.value.length ?? 0);
+      size.oldBytes += before?.value.length ?? 0;
+      size.growth += storedBytes(key, after) - storedBytes(key, before);
+    }
+    const { indexChanges } = commit;
+    if (indexChanges === undefined) continue;
+    const rowBytes = indexBytes(indexChanges);
+    size.weight += rowBytes + INDEX_ROW_WEIGHT * indexRowCount(commit);
+    size.newBytes += rowBytes;
+    for (const { length } of indexChanges.added) size.growth += ROW_OVERHEAD + length;
+    for (const { length } of indexChanges.removed) size.growth -= ROW_OVERHEAD + length;
+  }
+  return size;
+}
+
+function storedBytes(key: string, entry: Entry | undefined): number {
+  if (entry === undefined) return 0;
+  // An entry that expires has a second row, and its time in both.
+  const expiryBytes = entry.expiresAt > 0 ? ROW_OVERHEAD + key.length + 2 * NUMBER_BYTES : 0;
+  return ROW_OVERHEAD + key.length + entry.value.length + expiryBytes;
+}
+
+/** About the memory that a message takes in the memtables, the work of replaying it, and its room on disk. */
 export function weightOf({ bytes, commits, receipts }: WalMessage): number {
   let weight = bytes.length + WRITE_WEIGHT * receipts.length;
   for (const { commit } of commits) {
     weight += WRITE_WEIGHT * (1 + commit.writes.length) + INDEX_ROW_WEIGHT * indexRowCount(commit);
   }
-  return weight;
+  return Math.max(weight, SECTOR_BYTES * Math.ceil(bytes.length / SECTOR_BYTES));
 }

@@ -1,4 +1,4 @@
-import { type LogFiles, logFileName } from './medium.js';
+import type { LogFiles } from './medium.js';
 import {
   FRAGMENT_HEADER_BYTES,
   Fragment,
@@ -52,7 +52,7 @@ export async function replayWal(
   };
   let lastRecord: WalEnd['lastRecord'];
   for (let { file, offset } = from; ; file++, offset = SECTOR_BYTES) {
-    const name = `the write-ahead log's file ${logFileName(file)}`;
+    const name = `the write-ahead log's file ${files.nameOf(file)}`;
     const found = await contentsOf(files, file);
     const contents = found ?? Buffer.alloc(0);
     const header = readRecord(contents, 0, seedAt(salt, { file, offset: 0 }));

@@ -3,8 +3,7 @@ import { invariant } from '../../base/invariant.js';
 import { outcomeUnknown, unavailable } from '../failures.js';
 import { readAhead } from '../pages.js';
 import { DiskSpeed } from './disk-speed.js';
-import type { LogFile, LogFiles } from './medium.js';
-import type { Tuning } from './tuning.js';
+import { isNoSpace, type LogFile, type LogFiles } from './medium.js';
 import {
   bodyCapacity,
   FRAGMENT_HEADER_BYTES,
@@ -21,6 +20,8 @@ import { WAL_START, type WalEnd } from './wal-replay.js';
 
 const MAX_INLINE_BYTES = 256 * 1024;
 const FILE_GROWTH = 4;
+/** Beside records of this size, a sync's metadata costs less than to write zeros first. */
+const SPARSE_RECORD_BYTES = 16 * 1024;
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 1000;
 
@@ -43,23 +44,33 @@ interface Append {
 export interface WalOptions {
   readonly files: LogFiles;
   readonly salt: number;
-  readonly tuning: Tuning;
+  /** The most that a new file may take, in whole sectors. */
+  fileBytes(): number;
+  /** Whether the disk has so much room that a new file need not take its own beforehand. */
+  isRoomy(): boolean;
+  /** Gives the error for the messages that a failure keeps out of the log. */
+  explain(cause: unknown): Error;
   warn(message: string): void;
 }
 
-async function createSegment(options: WalOptions, number: number, size: number): Promise<Segment> {
-  const header = fileHeader(options.salt, number, size);
-  return { number, size, file: await options.files.create(number, header, size) };
+async function createSegment(
+  { files, salt }: Pick<WalOptions, 'files' | 'salt'>,
+  number: number,
+  size: number,
+  isSparse = false,
+): Promise<Segment> {
+  const header = fileHeader(salt, number, size);
+  return { number, size, file: await files.create(number, header, size, isSparse) };
 }
 
 /**
  * The write-ahead log. Messages that wait share a record, and a record is one synced write into
- * space that was zeroed beforehand, so the sync has no metadata to flush. A large message goes in
- * fragments, with the small ones in between. A full file always has a successor.
+ * space that reads as zeros. While records are small the zeros are written beforehand, so the sync has no
+ * metadata to flush. A large message goes in fragments, with the small ones in between. A full file always has a successor.
  */
 export class WriteAheadLog {
   /** Why it takes no messages for now. */
-  problem: string | undefined;
+  problem: Error | undefined;
   readonly #options: WalOptions;
   readonly #speed = new DiskSpeed();
   readonly #buffer = Buffer.allocUnsafeSlow(MAX_RECORD_BYTES);
@@ -68,14 +79,16 @@ export class WriteAheadLog {
   #spare: Promise<Segment> | undefined;
   #queue: Append[] = [];
   #nextId = 0;
+  /** A running mean. */
+  #recordBytes = 0;
   #writing: Promise<void> | undefined;
   #retryTimer: NodeJS.Timeout | undefined;
   #closed = false;
 
   /** Starts an empty log in place of any other. */
-  static async create(options: WalOptions): Promise<void> {
+  static async create(options: Pick<WalOptions, 'files' | 'salt'>, size: number): Promise<void> {
     await options.files.remove(await options.files.list());
-    const { file } = await createSegment(options, WAL_START.file, options.tuning.firstLogFileBytes);
+    const { file } = await createSegment(options, WAL_START.file, size);
     await file.close();
   }
 
@@ -91,11 +104,19 @@ export class WriteAheadLog {
       const file = await open(number);
       await file.write(bytes, offset).finally(() => file.close());
     };
-    if (lastRecord !== undefined) await rewrite(lastRecord, lastRecord.bytes);
-    // What is left of a torn record must not pass for part of the next.
-    await rewrite(position, Buffer.alloc(Math.min(MAX_RECORD_BYTES, fileSize - position.offset)));
+    const mend = async (): Promise<void> => {
+      if (lastRecord !== undefined) await rewrite(lastRecord, lastRecord.bytes);
+      // What is left of a torn record must not pass for part of the next.
+      await rewrite(position, Buffer.alloc(Math.min(MAX_RECORD_BYTES, fileSize - position.offset)));
+    };
+    const failure = await mend().catch((error) =>
+      isNoSpace(error) ? error : Promise.reject(error),
+    );
     const segment = { number: position.file, size: fileSize, file: await open(position.file) };
-    return new WriteAheadLog(options, segment, position.offset);
+    const log = new WriteAheadLog(options, segment, position.offset);
+    // On a disk with no room at all, the store can still be read.
+    if (failure !== undefined) log.#fail(failure, [], mend);
+    return log;
   }
 
   private constructor(options: WalOptions, segment: Segment, offset: number) {
@@ -112,7 +133,7 @@ export class WriteAheadLog {
   /** Resolves once the message is durable. If it `mayBlock`, a fast disk is synced on this thread. */
   append(message: Uint8Array, mayBlock = true): Promise<void> {
     return new Promise((resolve, reject) => {
-      if (this.problem !== undefined) throw unavailable(this.problem);
+      if (this.problem !== undefined) throw this.problem;
       this.#queue.push({
         id: this.#nextId++ >>> 0,
         message,
@@ -125,16 +146,11 @@ export class WriteAheadLog {
     });
   }
 
-  async removeBefore({ file }: WalPosition): Promise<void> {
-    const { files } = this.#options;
-    await files.remove((await files.list()).filter((number) => number < file));
-  }
-
   async close(): Promise<void> {
     this.#closed = true;
     clearTimeout(this.#retryTimer);
     await this.#writing;
-    this.problem ??= 'it is closed';
+    this.problem ??= unavailable('it is closed');
     const spare = await this.#spare?.catch(() => undefined);
     await Promise.all([this.#segment.file.close(), spare?.file.close()]);
   }
@@ -151,6 +167,7 @@ export class WriteAheadLog {
     const offset = this.#offset;
     const { record, completed } = this.#nextRecord(segment.size - offset);
     const end = offset + record.length;
+    this.#recordBytes += (record.length - this.#recordBytes) / 16;
     let successor: Segment | undefined;
     try {
       if (end === segment.size) successor = await this.#successor();
@@ -218,18 +235,19 @@ export class WriteAheadLog {
 
   #createSuccessor(): Promise<Segment> {
     const { number, size } = this.#segment;
-    const nextSize = Math.min(FILE_GROWTH * size, this.#options.tuning.logFileBytes);
-    return createSegment(this.#options, number + 1, nextSize);
+    const nextSize = Math.min(FILE_GROWTH * size, this.#options.fileBytes());
+    const isSparse = this.#recordBytes > SPARSE_RECORD_BYTES && this.#options.isRoomy();
+    return createSegment(this.#options, number + 1, nextSize, isSparse);
   }
 
   /** `doubtful` messages may be whole on the disk. Nothing is appended until `repair` succeeds. */
   #fail(error: unknown, doubtful: readonly Append[], repair: () => Promise<unknown>): void {
-    const problem = `a write failed (${reasonOf(error)}); check the disk and its free space`;
+    const problem = this.#options.explain(error);
     this.problem = problem;
     for (const append of this.#queue.splice(0)) {
-      append.reject(doubtful.includes(append) ? outcomeUnknown(error) : unavailable(problem));
+      append.reject(doubtful.includes(append) ? outcomeUnknown(error) : problem);
     }
-    this.#options.warn(`takes no writes for now: ${problem}`);
+    this.#options.warn(`takes no writes for now: a write failed (${reasonOf(error)})`);
     this.#repairAfter(FIRST_RETRY_MS, repair);
   }
 

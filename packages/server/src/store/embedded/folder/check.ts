@@ -1,31 +1,26 @@
-// Verifies a folder without changing it. LevelDB writes to whatever it opens, so it gets a stand-in
-// folder, with links to the tables and copies of the rest.
-
-import { access, constants, copyFile, mkdtemp, readdir, rm, symlink } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+// Verifies a folder without changing it.
+import { readdir } from 'node:fs/promises';
+import { resolve } from 'node:path';
 import { SojournError } from '@sojourn/serializer';
-import { ClassicLevel } from 'classic-level';
-import { reasonOf } from '../../../base/errors.js';
-import { toSortKey } from '../../../model/sort-key.js';
 import { emptyRows } from '../../entry-record.js';
-import { checkFormat } from '../../failures.js';
 import type { Rows } from '../../store.js';
-import { type Checkpoint, FORMAT, loadFormat } from '../checkpoint-record.js';
-import { Database, describeSpan, type ReportDamage } from '../database.js';
+import { CHECKPOINT_FILES } from '../checkpoint-record.js';
+import { Database, type ReportDamage } from '../database.js';
 import { toEntryRows } from '../map-view.js';
-import type { LogFiles, Medium } from '../medium.js';
-import { findCheckpoint } from '../open.js';
+import type { File, Files } from '../medium.js';
+import { findCheckpoints } from '../open.js';
+import { namesOf, type PageFile, PageFiles } from '../page-files.js';
 import { Pages } from '../pages.js';
-import type { Subtree } from '../tree-reader.js';
 import { TUNING } from '../tuning.js';
-import { format1Maps, format1Section, holdsFormat1, sizeMismatch } from './format-1.js';
-import { isLevelDamage, type Level, LevelBlobs } from './level-blobs.js';
-import { LOG_FILE, MANIFEST_FILE, TABLE_FILE, unsoundFiles } from './level-checksums.js';
-import { describeFolder, explainOpening, holdsDatabase, missingFile } from './location.js';
+import { type MapContents, mapsOf, withReplayLoss } from './contents.js';
+import { filesIn, unlessMissing } from './disk.js';
+import { readEarlierFolder } from './earlier/stand-in.js';
+import { checkContents, describeFolder, explainOpening, isOwnFile } from './location.js';
+import { lockForReading } from './lock.js';
 import { logFilesIn } from './log-files.js';
 
 const CACHE_BYTES = 8 * 1024 * 1024;
+const COMPARED_BYTES = 1024 * 1024;
 
 export interface ReadableRows {
   readonly map: string;
@@ -44,128 +39,78 @@ export async function checkFolder(
   return problems;
 }
 
-/**
- * Every entry that passes its checksums. With `rebuild`, LevelDB first makes a new manifest from the
- * tables that it finds, which is safe because no page is taken on its word.
- */
+/** Every entry that passes its checksums. `rebuild` is for an earlier format: see `readEarlierFolder`. */
 export async function* readFolder(
   location: string,
   rebuild: boolean,
-  onProblem: ReportDamage,
-): AsyncGenerator<ReadableRows> {
-  let isSoundSoFar = !rebuild;
-  const report = (what: string): void => {
-    isSoundSoFar = false;
-    onProblem(what);
-  };
-  const description = describeFolder(location);
-  const standIn = await mkdtemp(join(tmpdir(), 'sojourn-check-'));
-  let blobs: LevelBlobs | undefined;
-  try {
-    const files = await readdir(location);
-    if (!holdsDatabase(description.name, files)) {
-      throw new SojournError('INVALID_ARGUMENT', `${description.name} holds no data of Sojourn's.`);
-    }
-    for (const file of files) await mirror(resolve(location), standIn, file);
-    if (rebuild) await ClassicLevel.repair(standIn);
-    else {
-      for (const { name, verdict } of await unsoundFiles(standIn, [
-        LOG_FILE,
-        MANIFEST_FILE,
-        TABLE_FILE,
-      ])) {
-        if (verdict === 'damaged') report(`the file ${name} fails its checksum`);
-      }
-      const missing = missingFile(files);
-      if (missing !== undefined) return report(missing);
-    }
-    blobs = await LevelBlobs.open(standIn);
-    const logFiles = logFilesIn(location, 'r');
-    const medium = { ...description, blobs, logFiles };
-    const checkpoint = await findCheckpoint(medium, report);
-    const found = await loadFormat(blobs);
-    if (checkpoint !== undefined) yield* readFormat2(medium, logFiles, checkpoint, report);
-    else if (found?.format === 1 || (await holdsFormat1(blobs.level))) {
-      if (found?.format !== 1) report("the record of its format is missing from LevelDB's files");
-      yield* readFormat1(blobs.level, report);
-    } else if (isSoundSoFar) checkFormat(found?.format ?? 0, FORMAT, description.name);
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === 'ENOENT' && blobs === undefined) {
-      throw new SojournError('INVALID_ARGUMENT', `${description.name} does not exist.`);
-    }
-    if (!isLevelDamage(error)) throw explainOpening(description.name, error);
-    report(`LevelDB cannot read its files (${reasonOf(error).replaceAll(standIn, '.')})`);
-  } finally {
-    await blobs?.close();
-    await rm(standIn, { recursive: true, force: true });
-  }
-}
-
-async function mirror(folder: string, standIn: string, file: string): Promise<void> {
-  const [source, target] = [join(folder, file), join(standIn, file)];
-  const copy = (): Promise<void> => copyFile(source, target);
-  // The link makes LevelDB take the real lock, which keeps a server out, or finds one there.
-  if (file === 'LOCK')
-    await access(source, constants.W_OK)
-      .then(() => symlink(source, target))
-      .catch(() => {});
-  else if (TABLE_FILE.test(file)) await symlink(source, target).catch(copy);
-  else if (file === 'CURRENT' || LOG_FILE.test(file) || MANIFEST_FILE.test(file)) await copy();
-}
-
-async function* readFormat2(
-  { blobs }: Medium,
-  logFiles: LogFiles,
-  checkpoint: Checkpoint,
   report: ReportDamage,
 ): AsyncGenerator<ReadableRows> {
-  let usedSecondCopy = false;
-  const pages = new Pages(blobs, CACHE_BYTES, () => {
-    usedSecondCopy = true;
-  });
-  const database = new Database(checkpoint, pages, TUNING);
-  await database.load(checkpoint, report);
-  await database.replay(logFiles, checkpoint, (what) =>
-    report(`${what}, so entries that were written there may be missing or have older values`),
-  );
-  for (const [map, { head }] of database.maps) {
-    if (head.catalog !== undefined) yield { map, rows: emptyRows(), catalog: head.catalog };
-  }
-  for (const [map, { tables }] of database.maps) {
-    const ofMap = `of the map ${JSON.stringify(map)}`;
-    const lost = (subtree: Subtree): void =>
-      report(
-        `${subtree.ref.rows} entries ${ofMap} are unreadable: the keys ${describeSpan(subtree)}`,
+  const folder = resolve(location);
+  const { name } = describeFolder(folder);
+  try {
+    const files = await unlessMissing(readdir(folder));
+    if (files === undefined) throw new SojournError('INVALID_ARGUMENT', `${name} does not exist.`);
+    if (!checkContents(name, files))
+      throw new SojournError('INVALID_ARGUMENT', `${name} holds no data of Sojourn's.`);
+    // A migration ends by deleting CURRENT.
+    if (files.includes('CURRENT') || !files.some(isOwnFile))
+      yield* readEarlierFolder(folder, rebuild, report, (contents) =>
+        readMaps(() => contents.maps()),
       );
-    for await (const rows of tables.entries.view(pages).scan({}, { onDamage: lost })) {
-      yield { map, rows: toEntryRows(rows) };
-    }
-    for (const [table, name] of [
-      [tables.expiries, 'index of expiry times'],
-      [tables.log, 'change log'],
-      [tables.indexRows, 'indexes'],
-    ] as const) {
-      const unreadable = (): void =>
-        report(`part of the ${name} ${ofMap} is unreadable, which costs no entry`);
-      for await (const _ of table.view(pages).scan({}, { onDamage: unreadable }));
-    }
+    else yield* readCurrentFormat(folder, name, report);
+  } catch (error) {
+    throw explainOpening(name, error);
   }
-  if (usedSecondCopy)
-    report('some pages can be read only from their second copy, which costs no entry');
 }
 
-async function* readFormat1(level: Level, report: ReportDamage): AsyncGenerator<ReadableRows> {
-  for await (const map of format1Maps(level)) {
-    let count = 0;
-    for await (const records of format1Section(level, 'e', map)) {
-      count += records.length;
-      const keys = records.map(([key]) => toSortKey(key));
-      yield {
-        map: map.name,
-        rows: toEntryRows({ keys, values: records.map(([, value]) => value) }),
-      };
+async function* readCurrentFormat(
+  folder: string,
+  name: string,
+  report: ReportDamage,
+): AsyncGenerator<ReadableRows> {
+  const [files, logFiles] = [filesIn(folder), logFilesIn(folder, 'r')];
+  const pageFiles = new PageFiles(files);
+  const unlock = await lockForReading(folder);
+  try {
+    const [checkpoint, other] = await findCheckpoints({ name, files, logFiles }, report);
+    if (checkpoint === undefined) return;
+    if (other === undefined)
+      report(`one of ${CHECKPOINT_FILES.join(' and ')} is unreadable, which costs no entry`);
+    await pageFiles.open(checkpoint.files, (what, hasCopy) => hasCopy || report(what));
+    for (const file of checkpoint.files.filter(({ kind }) => kind === 'branches')) {
+      if (await hasEqualCopies(files, file)) continue;
+      report(`${namesOf(file).join(' and ')} differ, which costs no entry while one is sound`);
     }
-    const mismatch = sizeMismatch(map, count);
-    if (mismatch !== undefined) report(mismatch);
+    const database = new Database(checkpoint, new Pages(pageFiles, CACHE_BYTES, () => {}), TUNING);
+    await database.load(report);
+    await database.replay(logFiles, checkpoint.replayFrom, withReplayLoss(report));
+    yield* readMaps(() => mapsOf(database, report));
+  } finally {
+    await pageFiles.close().finally(unlock);
+  }
+}
+
+async function hasEqualCopies(files: Files, file: PageFile): Promise<boolean> {
+  const copies: (File | undefined)[] = [];
+  try {
+    for (const name of namesOf(file)) copies.push(await files.open(name));
+    for (let at = 0; at < file.bytes; at += COMPARED_BYTES) {
+      const length = Math.min(COMPARED_BYTES, file.bytes - at);
+      const [first, second] = await Promise.all(copies.map((copy) => copy?.read(at, length)));
+      if (first === undefined || !second?.equals(first)) return false;
+    }
+    return true;
+  } finally {
+    await Promise.all(copies.map((copy) => copy?.close()));
+  }
+}
+
+async function* readMaps(maps: () => AsyncIterable<MapContents>): AsyncGenerator<ReadableRows> {
+  for await (const { name, head } of maps())
+    if (head.catalog !== undefined) yield { map: name, rows: emptyRows(), catalog: head.catalog };
+  for await (const map of maps()) {
+    for await (const rows of map.rows('entries')) yield { map: map.name, rows: toEntryRows(rows) };
+    for (const table of ['expiries', 'log', 'indexRows'] as const)
+      for await (const _ of map.rows(table));
   }
 }

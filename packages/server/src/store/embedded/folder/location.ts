@@ -4,42 +4,43 @@ import { resolve } from 'node:path';
 import { SojournError } from '@sojourn/serializer';
 import { reasonOf } from '../../../base/errors.js';
 import type { Medium } from '../medium.js';
+import { isPageFile } from '../page-files.js';
 
+const OWN_FILE = /^(checkpoint(\.copy)?(\.new)?|write-ahead-\d+|ballast)$/;
+/** Of formats 1 and 2. */
+const EARLIER_FILE = /^(CURRENT|LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.(ldb|sst|log|dbtmp)|wal-\d+)$/;
+/** Those of them that no other program is likely to have, and that a first start makes last. */
+const EARLIER_DATA = /^(CURRENT|\d+\.ldb|MANIFEST-(?!0+1$)\d+|wal-\d+)$/;
 // What a first start leaves if it is cut short, and what a fresh volume holds.
-const HARMLESS = /^(LOCK|LOG|LOG\.old|MANIFEST-0+1|\d+\.dbtmp|lost\+found|\..*)$/;
-const OURS = /^CURRENT$|^\d+\.ldb$|^MANIFEST-\d+$|^wal-\d+$/;
+const HARMLESS = /^(server-lock|LOCK|LOG|LOG\.old|MANIFEST-0+1|\d+\.dbtmp|lost\+found|\..*)$/;
 
-export function describeFolder(location: string): Pick<Medium, 'name' | 'remedy'> {
+export const isOwnFile = (name: string): boolean => OWN_FILE.test(name) || isPageFile(name);
+export const isEarlierFile = (name: string): boolean => EARLIER_FILE.test(name);
+
+export function holdsEarlierData(files: readonly string[]): boolean {
+  return files.some((file) => EARLIER_DATA.test(file));
+}
+
+export function describeFolder(location: string): Pick<Medium, 'name' | 'remedy' | 'moreRoom'> {
   return {
     name: `The data folder ${JSON.stringify(resolve(location))}`,
     remedy:
       'Restore a backup into a new folder. With the server stopped, "sojourn check FOLDER --save ' +
       'FILE" makes one of all that is readable, and lists what is not.',
+    moreRoom: 'free some space on its disk',
   };
 }
 
-/** Throws for a folder that holds others' files. */
-export function holdsDatabase(name: string, files: readonly string[]): boolean {
+/** Returns whether the files are a store's. Throws for a folder that holds only others' files. */
+export function checkContents(name: string, files: readonly string[]): boolean {
+  if (files.some(isOwnFile) || holdsEarlierData(files)) return true;
   const stranger = files.find((file) => !HARMLESS.test(file));
   if (stranger === undefined) return false;
-  if (files.some((file) => OURS.test(file))) return true;
   throw new SojournError(
     'VERSION_MISMATCH',
     `${name} holds files that are not Sojourn's, such as ${JSON.stringify(stranger)}. ` +
       'Give Sojourn a new or empty folder.',
   );
-}
-
-export function hasOwnLog(files: readonly string[]): boolean {
-  return files.some((file) => file.startsWith('wal-'));
-}
-
-/** A file whose loss LevelDB would pass over, or answer by starting afresh. */
-export function missingFile(files: readonly string[]): string | undefined {
-  if (!files.includes('CURRENT')) return 'the file CURRENT is missing';
-  // Only a first start that was cut short leaves no log. Format 2 finds out what a log held.
-  const hasLog = files.some((file) => /^\d+\.log$|^MANIFEST-0+1$/.test(file));
-  return hasLog || hasOwnLog(files) ? undefined : "LevelDB's log is missing";
 }
 
 export function explainOpening(name: string, error: unknown): SojournError {

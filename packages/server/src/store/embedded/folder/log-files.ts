@@ -1,21 +1,13 @@
-import { fdatasyncSync, writeSync } from 'node:fs';
-import { type FileHandle, open, readdir, rm } from 'node:fs/promises';
+import type { FileHandle } from 'node:fs/promises';
 import { join } from 'node:path';
-import { syncFolder } from '../../../base/sync-folder.js';
-import { type LogFile, type LogFiles, logFileName } from '../medium.js';
+import { type LogFile, type LogFiles, numberedName } from '../medium.js';
+import { type Disk, REAL_DISK, unlessMissing, writeAll } from './disk.js';
 
-const ZEROS_BYTES = 1024 * 1024;
-
-const REAL_DISK = { open, readdir, rm, writeSync, fdatasyncSync, syncFolder };
-
-/** The calls that the log makes of the system. A simulation has its own. */
-type Disk = typeof REAL_DISK;
-
-async function writeAll(handle: FileHandle, bytes: Uint8Array, offset: number): Promise<void> {
-  for (let done = 0; done < bytes.length; ) {
-    done += (await handle.write(bytes, done, bytes.length - done, offset + done)).bytesWritten;
-  }
-}
+export const LOG_PREFIX = 'write-ahead';
+/** Linux caches a larger write as one unit, and each commit's sync would then go through all of that. */
+const ZEROS_BYTES = 64 * 1024;
+/** Zeros are synced in steps, so that a commit's sync never queues behind all of them. */
+const UNSYNCED_BYTES = 1024 * 1024;
 
 // Not O_DSYNC, which is no quicker, and on macOS stops at the drive's cache. Node's fdatasync
 // is F_FULLFSYNC there.
@@ -36,41 +28,54 @@ function logFile(disk: Disk, handle: FileHandle): LogFile {
   };
 }
 
-export function logFilesIn(folder: string, access: 'r' | 'r+', disk: Disk = REAL_DISK): LogFiles {
-  const pathOf = (number: number): string => join(folder, logFileName(number));
+export function logFilesIn(
+  folder: string,
+  access: 'r' | 'r+',
+  { prefix = LOG_PREFIX, disk = REAL_DISK }: { prefix?: string; disk?: Disk } = {},
+): LogFiles {
+  const nameOf = (number: number): string => numberedName(prefix, number);
+  const pathOf = (number: number): string => join(folder, nameOf(number));
+  const pattern = new RegExp(`^${prefix}-(\\d+)$`);
+  const list = async (): Promise<number[]> => {
+    const numbers = (await disk.readdir(folder)).map((name) => pattern.exec(name)?.[1]);
+    return numbers.flatMap((digits) => (digits === undefined ? [] : Number(digits)));
+  };
+  const remove = async (numbers: readonly number[]): Promise<void> => {
+    for (const number of numbers) await disk.rm(pathOf(number), { force: true });
+  };
   return {
-    async list() {
-      const numbers = (await disk.readdir(folder)).map((name) => /^wal-(\d+)$/.exec(name)?.[1]);
-      return numbers.flatMap((digits) => (digits === undefined ? [] : Number(digits)));
+    nameOf,
+    list,
+    remove,
+    async bytes() {
+      const sizes = (await list()).map((number) => unlessMissing(disk.stat(pathOf(number))));
+      return (await Promise.all(sizes)).reduce((sum, file) => sum + (file?.size ?? 0), 0);
     },
-    async create(number, start, size) {
+    async create(number, start, size, isSparse) {
       const handle = await disk.open(pathOf(number), 'w+', 0o600);
       try {
         await writeAll(handle, start, 0);
         const zeros = Buffer.alloc(Math.min(size, ZEROS_BYTES));
-        for (let at = start.length; at < size; at += zeros.length) {
-          await writeAll(handle, zeros.subarray(0, size - at), at);
-          // In steps, so that a commit's sync never queues behind all of it.
-          await handle.datasync();
+        if (isSparse) await handle.truncate(size);
+        for (let at = start.length; at < size && !isSparse; ) {
+          const end = Math.min(size, at - (at % ZEROS_BYTES) + ZEROS_BYTES);
+          await writeAll(handle, zeros.subarray(0, end - at), at);
+          if (end % UNSYNCED_BYTES === 0 && end < size) await handle.datasync();
+          at = end;
         }
+        await handle.datasync();
         await disk.syncFolder(folder);
         return logFile(disk, handle);
       } catch (error) {
         await handle.close();
+        // On a full disk, a part of a file would hold the very room that a deletion needs.
+        await remove([number]).catch(() => {});
         throw error;
       }
     },
-    open: (number) =>
-      disk.open(pathOf(number), access).then(
-        (handle) => logFile(disk, handle),
-        (error: NodeJS.ErrnoException) =>
-          error.code === 'ENOENT' ? undefined : Promise.reject(error),
-      ),
-    async remove(numbers) {
-      if (numbers.length === 0) return;
-      // On macOS LevelDB's syncs stop at the drive's cache, and this one flushes that.
-      await disk.syncFolder(folder);
-      for (const number of numbers) await disk.rm(pathOf(number), { force: true });
+    async open(number) {
+      const handle = await unlessMissing(disk.open(pathOf(number), access));
+      return handle && logFile(disk, handle);
     },
   };
 }
