@@ -39,6 +39,11 @@ export interface RecordPage {
 /** Turns a store's change records into commits with whole values. */
 export class LogExpander {
   readonly #indexes = new Map<string, PatchIndex>();
+  readonly #windowBytes: number;
+
+  constructor(windowBytes = WINDOW_BYTES) {
+    this.#windowBytes = windowBytes;
+  }
 
   async read(map: string, source: LogSource, revision: number, maxBytes: number): Promise<LogPage> {
     const known = this.#indexes.get(map);
@@ -52,14 +57,19 @@ export class LogExpander {
     const page = firstBytes(commits, maxBytes);
     let index = known?.take(page) ? known : undefined;
     if (index === undefined) {
-      index = new PatchIndex({ revision: revision - 1, stamp: first.previousStamp });
+      index = new PatchIndex(
+        { revision: revision - 1, stamp: first.previousStamp },
+        this.#windowBytes,
+      );
       index.take(page);
       this.#indexes.set(map, index);
     }
     index.lowestRead = Math.min(index.lowestRead, revision);
     const values = await index.valuesAfter(page, source);
-    if (values === undefined) this.#indexes.delete(map);
-    return { head, commits: values ? await paced(expand(page, values)) : [] };
+    if (values !== undefined) return { head, commits: await paced(expand(page, values)) };
+    if (this.#indexes.get(map) === index) this.#indexes.delete(map);
+    // An older index may have followed a history that was rewound past this page.
+    return index === known ? this.read(map, source, revision, maxBytes) : { head, commits: [] };
   }
 
   /** Called every few seconds. It drops each index of which the readers have left most behind. */
@@ -126,6 +136,7 @@ class PatchIndex {
   /** About what the records take, as a share of their whole values. It sizes the next read. */
   storedShare = 1;
   readonly #origin: number;
+  readonly #windowBytes: number;
   /** The stamp of each revision from the origin on. */
   readonly #stamps: number[];
   readonly #chains = new Map<string, Chain>();
@@ -133,7 +144,8 @@ class PatchIndex {
   /** Every patched write up to this revision has its link. Later ones have one only to end a chain. */
   #coveredTo: number;
 
-  constructor(origin: Position) {
+  constructor(origin: Position, windowBytes: number) {
+    this.#windowBytes = windowBytes;
     this.#origin = this.#coveredTo = origin.revision;
     this.#stamps = [origin.stamp];
   }
@@ -237,7 +249,7 @@ class PatchIndex {
   }
 
   get #isOpen(): boolean {
-    return this.#bytes < WINDOW_BYTES && this.#coveredTo === this.#end.revision;
+    return this.#bytes < this.#windowBytes && this.#coveredTo === this.#end.revision;
   }
 
   #has({ revision, stamp }: Position): boolean {

@@ -4,6 +4,8 @@ import { ByteReader, ByteWriter, NUMBER_BYTES } from './bytes.js';
 
 /** Two stretches are split where they have this many bytes in common. */
 const PROBE_BYTES = 24;
+/** The items of a list look alike, so a longer probe goes first. `Buffer.indexOf` is linear up to 250 bytes. */
+const LONG_PROBE_BYTES = 240;
 const PROBE_PLACES = [1 / 2, 1 / 4, 3 / 4];
 
 export interface Patch {
@@ -67,6 +69,10 @@ export class PatchedValue {
 
 type Hunk = [start: number, end: number, toStart: number, toEnd: number];
 
+function part({ buffer, byteOffset }: DataView, at: number, length: number): Buffer {
+  return Buffer.from(buffer, byteOffset + at, length);
+}
+
 /** Strips what two stretches share at their ends, splits them where they agree, and repeats. */
 class HunkFinder {
   readonly hunks: Hunk[] = [];
@@ -98,16 +104,26 @@ class HunkFinder {
     return 2 * (this.insertedBytes + NUMBER_BYTES * this.hunks.length) <= this.#to.byteLength;
   }
 
-  /** The items of a list look alike, so the places that line up with the hunk's ends are tried first. */
+  /** Where `from` has the bytes that `to` has at `probe`. Of several places, one that moves them little. */
   #find(probe: number, [start, end, toStart, toEnd]: Hunk): number | undefined {
-    for (const at of [start + probe - toStart, end - (toEnd - probe)]) {
-      const fits = at >= start && at + PROBE_BYTES <= end;
-      if (fits && this.#sharedAfter(at, probe, PROBE_BYTES) === PROBE_BYTES) return at;
-    }
-    const part = ({ buffer, byteOffset }: DataView, at: number, length: number): Buffer =>
-      Buffer.from(buffer, byteOffset + at, length);
-    const found = part(this.#from, start, end - start).indexOf(part(this.#to, probe, PROBE_BYTES));
-    return found < 0 ? undefined : start + found;
+    const longest = Math.min(LONG_PROBE_BYTES, toEnd - probe);
+    const aligned = [start + probe - toStart, end - (toEnd - probe)] as const;
+    const alignedFor = (length: number): number | undefined =>
+      aligned.find(
+        (at) =>
+          at >= start && at + length <= end && this.#sharedAfter(at, probe, length) === length,
+      );
+    const sure = alignedFor(longest);
+    if (sure !== undefined) return sure;
+    const stretch = part(this.#from, start, end - start);
+    const nearestFor = (length: number): number | undefined => {
+      const [bytes, near] = [part(this.#to, probe, length), aligned[0] - start];
+      const [before, after] = [stretch.lastIndexOf(bytes, near), stretch.indexOf(bytes, near)];
+      const found = before < 0 || (after >= 0 && after - near < near - before) ? after : before;
+      return found < 0 ? undefined : start + found;
+    };
+    const likely = alignedFor(PROBE_BYTES) ?? nearestFor(PROBE_BYTES);
+    return likely === undefined ? undefined : (nearestFor(longest) ?? likely);
   }
 
   #sharedAfter(fromAt: number, toAt: number, most: number): number {
