@@ -4,11 +4,11 @@ import type { Entry } from '../model/entry.js';
 import { type Range, rangeAfter } from '../model/key-range.js';
 import { fromSortKey, toSortKey } from '../model/sort-key.js';
 import { type SpanPage, type SpanRead, spanOfKeys, spanThrough } from '../model/spans.js';
+import { isPatched, type StoredCommit } from './commit-record.js';
 import { emptyRows, entriesOf } from './entry-record.js';
 import { snapshotClosed } from './failures.js';
 import { RowPacker } from './pages.js';
 import {
-  type Commit,
   follows,
   type Head,
   type Position,
@@ -30,7 +30,7 @@ export interface MovingSource {
   scan(range: Range, firstRows?: number): AsyncIterable<{ at: Position; rows: Rows }>;
   readIndex(reads: readonly SpanRead[]): Promise<{ at: Position; pages: readonly SpanPage[] }>;
   /** A page of commits from `revision` on; none if that revision is not kept. */
-  readLog(revision: number): Promise<readonly Commit[]>;
+  readLog(revision: number): Promise<readonly StoredCommit[]>;
   close(): void;
 }
 
@@ -59,11 +59,12 @@ export async function rewind(
   }
 }
 
-function headBefore({ head, previousStamp, writes }: Commit): Head {
+function headBefore({ head, previousStamp, writes }: StoredCommit): Head {
   let { size, nextExpiry } = head;
-  for (const { before, after } of writes) {
-    size += (before ? 1 : 0) - (after ? 1 : 0);
-    if (before?.expiresAt) nextExpiry = Math.min(nextExpiry || Infinity, before.expiresAt);
+  for (const write of writes) {
+    if (!isPatched(write)) size += (write.before ? 1 : 0) - (write.after ? 1 : 0);
+    const expiredAt = isPatched(write) ? write.expiredAt : write.before?.expiresAt;
+    if (expiredAt) nextExpiry = Math.min(nextExpiry || Infinity, expiredAt);
   }
   return { revision: head.revision - 1, stamp: previousStamp, size, nextExpiry };
 }
@@ -85,11 +86,9 @@ class RewoundSnapshot implements Snapshot {
     this.#checkOpen();
     const { at, entries } = await this.#source.get(keys, maxBytes);
     await this.#undo.mustReach(at);
-    const undone = this.#undo.entries;
-    return entries.map((entry, index) => {
-      const key = keys[index] as string;
-      return undone.has(key) ? undone.get(key) : entry;
-    });
+    return entries.map((entry, index) =>
+      this.#undo.entryOf(keys[index] as string, entry, at.revision),
+    );
   }
 
   async *scan(range: Range, firstRows?: number): AsyncIterable<Rows> {
@@ -118,8 +117,11 @@ class RewoundSnapshot implements Snapshot {
   async *#pages(range: Range, firstRows: number | undefined): AsyncIterable<Rows> {
     this.#checkOpen();
     let passed: string | undefined;
-    for await (const { at, rows } of this.#source.scan(range, firstRows)) {
+    for await (const { at, rows: found } of this.#source.scan(range, firstRows)) {
       await this.#undo.mustReach(at);
+      const rows = this.#undo.hasPatches
+        ? await paced(this.#undo.unpatchRows(found, at.revision))
+        : found;
       this.#checkOpen();
       const last = rows.keys.at(-1);
       if (last === undefined) continue;
