@@ -37,9 +37,9 @@ test('a full Redis takes a commit whole or not at all, and still reads and trims
     for (let n = 0; ; n++)
       await writer.write(numbered(100, '').map(([key]) => [key + n, 'x'.repeat(999)]));
   };
-  await expect(fill()).rejects.toMatchObject(unavailable('OOM'));
+  await expect(fill()).rejects.toMatchObject(unavailable('The store is full'));
   await redis.call('config', 'set', 'maxmemory', '2mb');
-  expect(await store.health()).toBe('unavailable');
+  expect(await store.health()).toBe('full');
   expect(await scanAll(await store.snapshot('map'))).toEqual(writer.model.rows());
   await store.trim(Date.now() + 1e9);
   expect(await redis.call('xlen', 'sojourn:{map:map}:log')).toBe(0);
@@ -71,7 +71,8 @@ test("a stranger's key in the way fails a commit before its first write", async 
   await expect(writer.write([['a', '1']], { receipts: [receipt('c', 1)] })).rejects.toMatchObject(
     damaged('WRONGTYPE'),
   );
-  expect(await redis.call('keys', '*{map:map}*')).toHaveLength(1);
+  const keys = await redis.call<string[]>('keys', '*{map:map}*');
+  expect(keys.map((key) => key.replace(/.*}:/, '')).sort()).toEqual(['listing', 'receipts:c']);
 });
 
 test('the store recovers by itself when Redis restarts', async () => {

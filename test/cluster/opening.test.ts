@@ -102,6 +102,6 @@ test('refuses foreign and too-new data', async () => {
   const key = 'sojourn:{store}:format';
   await redis.call('lpush', key, 'x');
   expect(await refusalOf(redis.url)).toMatch(/^VERSION_MISMATCH.*not Sojourn's/);
-  await redis.call('set', key, '2 an-id');
-  expect(await refusalOf(redis.url)).toMatch(/^VERSION_MISMATCH.*format 2.*Upgrade/);
+  await redis.call('set', key, '3 an-id');
+  expect(await refusalOf(redis.url)).toMatch(/^VERSION_MISMATCH.*format 3.*Upgrade/);
 });

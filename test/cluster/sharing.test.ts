@@ -112,6 +112,7 @@ test('claims cost Redis nothing until there is a conflict, and again once it is 
     await increment(store);
     return Number(/evalsha:calls=(\d+)/.exec(await redis().call('info', 'commandstats'))?.[1]);
   };
+  await increment(store);
   expect(await scriptsOfARound()).toBe(2);
   await loseACommit(store);
   expect(await scriptsOfARound()).toBe(3);

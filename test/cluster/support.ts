@@ -67,6 +67,16 @@ export async function openStores(url: string, count: number, options = {}) {
   return { stores: await Promise.all(opening), prefix: redisPrefix };
 }
 
+/** What Redis itself says that the keys take which match `pattern`. */
+export function memoryOf(node: RedisProcess, pattern: string) {
+  const script = `local sum = 0
+    for _, key in ipairs(redis.call('KEYS', ARGV[1])) do
+      sum = sum + redis.call('MEMORY', 'USAGE', key, 'SAMPLES', 0)
+    end
+    return sum`;
+  return node.call<number>('eval', script, 0, pattern);
+}
+
 export async function homeOf(cluster: Cluster, prefix: string, map: string) {
   const { slot } = homeKeyspace(prefix, map);
   for (const node of [...cluster.primaries, ...cluster.replicas]) {

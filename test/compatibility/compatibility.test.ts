@@ -150,24 +150,28 @@ describe.each([first, second])('the release $commit', (release) => {
     }
   });
 
-  test("cannot write past an index of today's, and writes again once that is dropped", async () => {
+  test("on Redis, can neither use a map that today's build wrote, nor start again", async () => {
     const options = onRedis();
     const throughOld = (await release.start(options)).db.map('m');
+    const value = { n: 1, text: 'x'.repeat(5000) };
+    await throughOld.set('a', { ...value, n: 0 });
     const { map } = await scene(options);
-    await throughOld.set('a', { n: 1 });
-    await map.createIndex('n', (v) => v.n, { unique: true });
-    for (const write of [
+    await map.set('a', value);
+    for (const call of [
       () => throughOld.set('b', { n: 1 }),
       () => throughOld.updateKey('a', () => ({ n: 2 })),
       () => throughOld.delete('a'),
       () => throughOld.clear(),
+      () => throughOld.get('a'),
+      () => throughOld.subscribe(() => {}),
     ]) {
-      expect((await errorOf(write())).code).toMatch(/^(STORE_UNAVAILABLE|VERSION_MISMATCH)$/);
+      expect((await errorOf(call())).code).toBe('STORE_UNAVAILABLE');
     }
-    expect(await map.query({ index: 'n' }).entries()).toEqual([['a', { n: 1 }]]);
-    await map.dropIndex('n');
-    await until(() => throughOld.set('b', { n: 1 }));
-    expect(await map.size()).toBe(2);
+    expect(await map.query().entries()).toEqual([['a', value]]);
+    expect(await errorOf(release.start(options))).toMatchObject({
+      code: 'VERSION_MISMATCH',
+      message: expect.stringContaining('format 2'),
+    });
   });
 
   test("has tests of its types that compile with today's client", async () => {

@@ -7,7 +7,7 @@ import { visiblePart } from '../rules/visible-snapshot.js';
 import { entriesOf } from '../store/entry-record.js';
 import { bytesOfWrite } from '../store/store.js';
 import { countRows, type IndexMove } from '../transaction/index-rows.js';
-import type { MapWrite } from '../transaction/map-state.js';
+import type { MapState, MapWrite } from '../transaction/map-state.js';
 import {
   isPlan,
   loadEntries,
@@ -53,44 +53,59 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
     // The snapshot must be of the state that the round builds on.
     await round.commit();
     await round.claim(LONG_LEASE_MS);
-    const snapshot = await round.snapshotOf(map);
-    const pacer = new Pacer();
-    let count = FIRST_CHUNK;
-    // A disk that is nearly full takes only small parts.
-    let [keyBytes, bytesEach] = [0, 1];
     // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
     const partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
-    try {
-      for await (const rows of snapshot.scan({ gte: delivery.progress as string | undefined })) {
-        const deletions = entriesOf(rows).map(({ key, ...before }): MapWrite => {
-          return { map, key, before, after: undefined };
-        });
-        for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
-          const room = context.store.deletionBytes ?? Number.POSITIVE_INFINITY;
-          if (round.batch.meter.bytes > partBytes || keyBytes > room / 2) {
-            await commitPart(first.key);
-            keyBytes = 0;
-          }
-          const fitting = Math.max(1, Math.floor(room / 2 / bytesEach));
-          const chunk = deletions.splice(0, Math.min(count, fitting));
-          const planned = await planAlone(round, undefined, chunk);
-          const refusal = await stageAlone(round, planned);
-          if (refusal !== undefined) throw refusal;
-          if (isPlan(planned)) {
-            count = nextChunkSize(chunk.length, planned.cost);
-            const bytes = deletedKeyBytes(planned);
-            keyBytes += bytes;
-            bytesEach = bytes / chunk.length;
-          }
-          if (pacer.isDue) await pacer.pause();
-        }
-      }
-    } finally {
-      snapshot.close();
+    for (;;) {
+      const next = await clearPart(round, map, delivery.progress as string | undefined, partBytes);
+      if (next === undefined) break;
+      await commitPart(next);
     }
     if (map.size === 0 && map.nextExpiry > 0) round.batch.moveExpiry(map, 0);
     return NOTHING;
   });
+}
+
+/**
+ * Stages the deletions from the key `gte` on, and returns the key at which the next part begins. Each part
+ * takes its own snapshot: an older one would need the deleted values, which a full store does not keep.
+ */
+async function clearPart(
+  round: Round,
+  map: MapState,
+  gte: string | undefined,
+  partBytes: number,
+): Promise<string | undefined> {
+  const snapshot = await round.snapshotOf(map);
+  const pacer = new Pacer();
+  let count = FIRST_CHUNK;
+  // A disk that is nearly full takes only small parts.
+  let [keyBytes, bytesEach] = [0, 1];
+  try {
+    for await (const rows of snapshot.scan({ gte })) {
+      const deletions = entriesOf(rows).map(({ key, ...before }): MapWrite => {
+        return { map, key, before, after: undefined };
+      });
+      for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
+        const room = round.context.store.deletionBytes ?? Number.POSITIVE_INFINITY;
+        if (round.batch.meter.bytes > partBytes || keyBytes > room / 2) return first.key;
+        const fitting = Math.max(1, Math.floor(room / 2 / bytesEach));
+        const chunk = deletions.splice(0, Math.min(count, fitting));
+        const planned = await planAlone(round, undefined, chunk);
+        const refusal = await stageAlone(round, planned);
+        if (refusal !== undefined) throw refusal;
+        if (isPlan(planned)) {
+          count = nextChunkSize(chunk.length, planned.cost);
+          const bytes = deletedKeyBytes(planned);
+          keyBytes += bytes;
+          bytesEach = bytes / chunk.length;
+        }
+        if (pacer.isDue) await pacer.pause();
+      }
+    }
+    return undefined;
+  } finally {
+    snapshot.close();
+  }
 }
 
 function deletedKeyBytes({ writes, moves }: WritePlan): number {

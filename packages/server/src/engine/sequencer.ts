@@ -233,7 +233,7 @@ export class Sequencer {
     const error = expected(thrown, this.context.monitor);
     const unfinished = calls.filter(({ state }) => state !== 'staged' && state !== 'done');
     for (const call of unfinished) if (call.state !== 'queued') call.moveTo('queued');
-    if (isTransient(error)) this.#backOff(maps, error);
+    if (isTransient(error)) this.#backOff(maps, calls, error);
     else if (calls.length > 1) for (const call of unfinished) call.runAlone();
     else {
       unfinished[0]?.abandon(error);
@@ -259,7 +259,7 @@ export class Sequencer {
       // The batch may have been an expiry's, which no call would repeat.
       map.mustExpire ||= calls.length === 0 || map.nextExpiry > 0;
     }
-    if (error !== undefined && isTransient(error)) this.#backOff(maps, error);
+    if (error !== undefined && isTransient(error)) this.#backOff(maps, calls, error);
     else if (error !== undefined) {
       for (const call of calls) call.abandon(error);
       this.#giveUpExpiry(maps);
@@ -275,10 +275,14 @@ export class Sequencer {
     }
   }
 
-  /** Calls wait for a failing store for `storeWaitMs`, and are tried again meanwhile. No write waits for room. */
-  #backOff(maps: readonly MapState[], error: SojournError): void {
+  /**
+   * Calls wait for a failing store for `storeWaitMs`, and are tried again meanwhile. The writes that `failed`
+   * for lack of room do not wait. Those behind them get their own try, since they may be deletions.
+   */
+  #backOff(maps: readonly MapState[], failed: readonly Call[], error: SojournError): void {
     const { limits, monitor } = this.context;
     const now = performance.now();
+    const refused = new Set(isStoreFull(error) ? failed : []);
     if (now - this.#failureLoggedAt > limits.storeWaitMs) {
       monitor.log.error({ map: maps[0]?.name, reason: error.message }, 'the store failed');
       this.#failureLoggedAt = now;
@@ -298,7 +302,7 @@ export class Sequencer {
         this.#revisit(map.alone);
       }, backoff.ms);
       for (const call of this.#selector.callsOf(map)) {
-        const waitMs = isStoreFull(error) && call.writes ? 0 : limits.storeWaitMs;
+        const waitMs = refused.has(call) && call.writes ? 0 : limits.storeWaitMs;
         if (call.state !== 'queued' || call.delivery.noteStoreFailure(now) < waitMs) continue;
         call.giveUp(new SojournError('STORE_UNAVAILABLE', error.message));
         // Later calls of its caller may wait behind it on its other maps.

@@ -178,10 +178,11 @@ export interface Store {
   snapshotAt(map: string, position: Position): Promise<Snapshot | undefined>;
 
   /**
-   * Asked before writes that add about this many bytes are staged. Gives the refusal if they would eat
-   * into the store's reserve. Writes that shrink the data are not asked about, and may use the reserve.
+   * Asked before writes that add about this many bytes are staged, as that many entries and index rows
+   * of the map or its group. Gives the refusal if they would eat into the store's reserve. Writes that
+   * shrink the data are not asked about, and may use the reserve.
    */
-  admit(bytes: number): StoreFull | undefined;
+  admit(bytes: number, rows: number, map: string): StoreFull | undefined;
 
   /**
    * Stores the entries, the log records and the receipts, all or nothing, if every map is still

@@ -197,16 +197,19 @@ export function checkRoom(
   writes: readonly MapWrite[],
   moves: readonly IndexMove[],
 ): SojournError | undefined {
-  let [added, removed] = [0, 0];
+  let [added, removed, rows] = [0, 0, writes.length];
   for (const { key, before, after } of writes) {
     if (after) added += ROW_OVERHEAD + key.length + after.value.length;
     if (before) removed += ROW_OVERHEAD + key.length + before.value.length;
   }
   for (const { key, gained, lost } of moves) {
+    rows += gained.length;
     for (const indexKey of gained) added += ROW_OVERHEAD + key.length + indexKey.length;
     for (const indexKey of lost) removed += ROW_OVERHEAD + key.length + indexKey.length;
   }
-  return added === 0 || added < removed ? undefined : services.store.admit(added);
+  const first = writes[0] ?? moves[0];
+  if (first === undefined || added === 0 || added < removed) return undefined;
+  return services.store.admit(added, rows, first.map.name);
 }
 
 function checkLimits(

@@ -6,16 +6,21 @@ import { commitBytes, writeCommit } from '../commit-record.js';
 import { encodeEntry } from '../entry-record.js';
 import type { Commit, MapChange } from '../store.js';
 import type { Argument } from './connection.js';
-import { channelOf, type Keyspace, pack, RECEIPT_HEADER_BYTES } from './layout.js';
+import {
+  channelOf,
+  FENCE,
+  type Keyspace,
+  pack,
+  RECEIPT_HEADER_BYTES,
+  STREAM_BYTES,
+} from './layout.js';
 import { LEASES_LUA } from './leases.js';
 import type { Router } from './router.js';
-import { Script } from './script.js';
+import { MapScript } from './script.js';
 
 // Redis does not undo a script that fails. So all that can fail comes first, for every map: the
 // reads prove each key's type, and that XADD will take its id.
-const COMMIT = new Script(
-  'write',
-  `${LEASES_LUA}
+const COMMIT_LUA = `${LEASES_LUA}
 local server, receiptMs = ARGV[1], ARGV[2]
 local at, firstKey = 3, 1
 local function take(count)
@@ -27,12 +32,16 @@ local changes, conflicts, stored = {}, {}, true
 while at <= #ARGV do
   local channel, fromRevision, fromStamp, hasCommit, clientCount = take(5)
   local change = { firstKey = firstKey, channel = channel, receipts = {} }
-  change.commit = hasCommit == '1' and { take(15) }
+  change.commit = hasCommit == '1' and { take(16) }
   local firstClient = useMap(firstKey)
   firstKey = firstClient + clientCount
   change.head, change.leases = readHead(), loadLeases()
   local fits = change.head.revision == tonumber(fromRevision) and change.head.stamp == fromStamp
   if change.commit then
+    change.lists = change.head.revision == 0 or change.head.isUnlisted
+    if fits and change.lists and redis.call('GET', LISTING) ~= change.commit[16] then
+      error({ err = 'UNLISTED the name of ' .. HEAD .. ' may not be in the list of maps' })
+    end
     if change.commit[12] == '1' then redis.call('ZCARD', INDEXES) end
     fits = fits and (#change.leases == 0 or change.leases[1].server == server)
     if fits and redis.call('XRANGE', LOG, logId(fromRevision + 1), '+', 'COUNT', 1)[1] then
@@ -62,14 +71,34 @@ local function changeRows(packed, adds)
   return table.concat(changed)
 end
 
+-- Small entries share the nodes of a stream. A large one has its own, and the allocator has four
+-- sizes for each doubling.
+local function costOfEntry(bytes)
+  if bytes < 2048 then return bytes + 48 end
+  local step = 2 ^ (math.floor(math.log(bytes + 128) / math.log(2)) - 2)
+  return math.ceil((bytes + 128) / step) * step + 64
+end
+
+local loggedBytes = 0
 local function writeCommit(change)
   local revision, stamp, size, nextExpiry, time, record, puts, added, removed, expiring, lasting,
     changesCatalog, catalog, addedRows, removedRows = unpack(change.commit)
   addedRows, removedRows = changeRows(addedRows, true), changeRows(removedRows, false)
   local rowBytes = #addedRows + #removedRows
-  redis.call('XADD', LOG, revision .. '-0',
-    'stamp', stamp, 'time', time, 'offset', change.head.logEnd, 'record', record,
-    unpack(rowBytes > 0 and { 'addedRows', addedRows, 'removedRows', removedRows } or {}))
+  local cost = costOfEntry(#record + rowBytes)
+  loggedBytes = loggedBytes + cost
+  if record == '' then
+    redis.call('DEL', LOG)
+  else
+    if redis.call('XLEN', LOG) == 0 then loggedBytes = loggedBytes + ${STREAM_BYTES} end
+    redis.call('XADD', LOG, revision .. '-0',
+      'stamp', stamp, 'time', time, 'offset', change.head.logEnd, 'record', record,
+      unpack(rowBytes > 0 and { 'addedRows', addedRows, 'removedRows', removedRows } or {}))
+  end
+  if change.lists then
+    redis.call('DEL', LISTING)
+    redis.call('HDEL', HEAD, 'unlisted')
+  end
   if changesCatalog == '0' then
     catalog = change.head.catalog
   elseif catalog == '' then
@@ -85,8 +114,8 @@ local function writeCommit(change)
   callWithPacked('ZADD', EXPIRIES, expiring)
   callWithPacked('ZREM', EXPIRIES, lasting)
   redis.call('HSET', HEAD, 'revision', revision, 'stamp', stamp, 'size', size,
-    'nextExpiry', nextExpiry, 'logEnd', change.head.logEnd + #record + rowBytes,
-    'members', countMembers(catalog))
+    'nextExpiry', nextExpiry, 'logEnd', change.head.logEnd + cost,
+    'members', '${FENCE}', 'count', countMembers(catalog), 'usedAt', time)
   redis.pcall('SPUBLISH', change.channel, 'commit ' .. stamp .. ' ' .. server)
 end
 
@@ -102,9 +131,11 @@ for _, change in ipairs(changes) do
   leaveLeases(change.leases, server)
   saveLeases(change.leases, change.channel)
 end
-return conflicts
-`,
-);
+return { conflicts, loggedBytes }
+`;
+
+const COMMIT = new MapScript('write', COMMIT_LUA);
+const COMMIT_WHEN_FULL = new MapScript('maintain', COMMIT_LUA);
 
 export interface CommitTarget {
   readonly router: Router;
@@ -112,17 +143,31 @@ export interface CommitTarget {
   readonly receiptMs: number;
 }
 
-/** Resolves to whether each map had a conflict. If any had, nothing is stored. */
+export interface LocatedChange extends MapChange {
+  readonly keyspace: Keyspace;
+  /** From `Registry.list`. */
+  readonly listing?: string;
+}
+
+export interface CommitOutcome {
+  /** For each map. If any had one, nothing is stored. */
+  readonly conflicts: boolean[];
+  /** What Redis spends on the new log entries. */
+  readonly loggedBytes: number;
+}
+
+/** A commit whose change record and index rows take more than `maxLogBytes` ends its map's log. */
 export async function storeCommit(
   { router, server, receiptMs }: CommitTarget,
-  changes: readonly (MapChange & { readonly keyspace: Keyspace })[],
-): Promise<boolean[]> {
+  changes: readonly LocatedChange[],
+  maxLogBytes: number,
+): Promise<CommitOutcome> {
   const args: Argument[] = [server, receiptMs];
   let extraMs = 0;
-  for (const { keyspace, from, commit, receipts } of changes) {
+  for (const { keyspace, from, commit, receipts, listing = '' } of changes) {
     args.push(channelOf(keyspace), from.revision, from.stamp, commit ? 1 : 0, receipts.length);
     if (commit !== undefined) {
-      args.push(...(await paced(commitArguments(commit))));
+      args.push(...(await paced(commitArguments(commit, maxLogBytes))), listing);
       const { added = [], removed = [] } = commit.indexChanges ?? {};
       const itemCount = commit.writes.length + added.length + removed.length;
       extraMs += commitBytes(commit) / 8192 + itemCount / 50;
@@ -136,15 +181,41 @@ export async function storeCommit(
   const targets = changes.map(({ keyspace, receipts }) => {
     return { keyspace, clients: receipts.map(({ client }) => client) };
   });
-  const conflicts = await COMMIT.runOn(router, targets, { args, durable: true, extraMs });
-  return (conflicts as number[]).map(Boolean);
+  const script = onlyAdds(changes) ? COMMIT : COMMIT_WHEN_FULL;
+  const reply = await script.runOn(router, targets, { args, durable: true, extraMs });
+  const [conflicts, loggedBytes] = reply as [number[], number];
+  return { conflicts: conflicts.map(Boolean), loggedBytes };
 }
 
-function* commitArguments(commit: Commit): Steps<Argument[]> {
+/**
+ * Redis may refuse such a commit at `maxmemory`. Any other must go through, for its deletions, its
+ * receipts or its upkeep of indexes. What it adds beside them has passed `Store.admit`.
+ */
+function onlyAdds(changes: readonly MapChange[]): boolean {
+  let writes = false;
+  for (const { commit } of changes) {
+    if (commit === undefined) continue;
+    const { added = [], removed = [] } = commit.indexChanges ?? {};
+    if (removed.length > added.length || commit.writes.some(shrinks)) return false;
+    writes ||= commit.writes.length > 0;
+  }
+  return writes;
+}
+
+function shrinks({ before, after }: Write): boolean {
+  return !after || after.value.length < (before?.value.length ?? 0);
+}
+
+function* commitArguments(commit: Commit, maxLogBytes: number): Steps<Argument[]> {
   const { revision, stamp, size, nextExpiry } = commit.head;
-  const record = new ByteWriter(commitBytes(commit));
-  yield* writeCommit(record, commit);
-  const args: Argument[] = [revision, stamp, size, nextExpiry, commit.time, record.finish()];
+  const { catalog, ...rows } = commit.indexChanges ?? { added: [], removed: [] };
+  const addedRows = yield* pack(rows.added, 'latin1');
+  const removedRows = yield* pack(rows.removed, 'latin1');
+  const writer = new ByteWriter(commitBytes(commit));
+  yield* writeCommit(writer, commit);
+  const record = writer.finish();
+  const fits = record.length + addedRows.length + removedRows.length <= maxLogBytes;
+  const args: Argument[] = [revision, stamp, size, nextExpiry, commit.time, fits ? record : ''];
 
   const puts: (string | Uint8Array)[] = [];
   const added: string[] = [];
@@ -163,9 +234,7 @@ function* commitArguments(commit: Commit): Steps<Argument[]> {
     else lasting.push(key);
   }
   for (const items of [puts, added, removed, expiring, lasting]) args.push(yield* pack(items));
-  const { catalog, ...rows } = commit.indexChanges ?? { added: [], removed: [] };
-  args.push(Number(catalog !== undefined), Buffer.from(catalog ?? []));
-  args.push(yield* pack(rows.added, 'latin1'), yield* pack(rows.removed, 'latin1'));
+  args.push(Number(catalog !== undefined), Buffer.from(catalog ?? []), addedRows, removedRows);
   return args;
 }
 

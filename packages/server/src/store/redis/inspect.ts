@@ -2,14 +2,16 @@ import { randomUUID } from 'node:crypto';
 import { SojournError } from '@sojourn/serializer';
 import { checkFormat } from '../failures.js';
 import { newSecret } from '../secret.js';
+import type { Health } from '../store.js';
 import { type Address, nameOf } from './address.js';
 import { parseInfo, type RedisConnection } from './connection.js';
 import { FORMAT, type Keyspace } from './layout.js';
 import type { Primary } from './primary.js';
 import { probe } from './probe.js';
-import { Refusal, SetupRefusal } from './refusal.js';
+import { isRefusal, SetupRefusal } from './refusal.js';
 import { durabilityRisks, replicationRisks } from './risks.js';
 import type { Router } from './router.js';
+import { Script } from './script.js';
 
 /**
  * Checks what the scripts call. A refusal midway through a commit would be too late, and Redis does
@@ -24,6 +26,8 @@ for _, command in ipairs({
   { 'GET', key }, { 'HGET', key, 'f' }, { 'HMGET', key, 'f' }, { 'HLEN', key },
   { 'ZCARD', key }, { 'ZSCORE', key, 'm' }, { 'ZRANGE', key, '0', '0' },
   { 'XRANGE', key, '-', '+' }, { 'XLEN', key }, { 'XTRIM', key, 'MINID', '0' },
+  { 'SADD', key, 'm' }, { 'SREM', key, 'm' }, { 'SMEMBERS', key }, { 'HSCAN', key, '0' },
+  { 'INCRBY', key, '1' }, { 'PERSIST', key },
 }) do
   local exists, allowed = pcall(redis.acl_check_cmd, unpack(command))
   if not (exists and allowed) then return command[1] end
@@ -84,12 +88,32 @@ function unfit(connection: RedisConnection, problem: string): SojournError {
   return new SojournError('STORE_UNAVAILABLE', `${connection.name} ${problem}`);
 }
 
+/** Answers what the key holds afterwards. It is a script because a full Redis refuses a plain SET. */
+const REPLACE = new Script(
+  'maintain',
+  `
+if (redis.call('GET', KEYS[1]) or '') == ARGV[1] then redis.call('SET', KEYS[1], ARGV[2]) end
+return redis.call('GET', KEYS[1])
+`,
+);
+
+/** Stores `value` if the key holds `expected`, which is empty for a missing key. */
+async function replace(
+  router: Router,
+  slot: number,
+  key: string,
+  expected: string,
+  value: string,
+): Promise<string> {
+  return String(
+    await REPLACE.call(router, slot, [key], { args: [expected, value], durable: true }),
+  );
+}
+
 /** What the key holds. If it is missing, it gets `value`. */
 async function keep(router: Router, slot: number, key: string, value: string): Promise<string> {
-  const stored = await router.at(slot, async (primary) => {
-    return (await primary.send(['get', key])) ?? primary.write(['set', key, value, 'NX', 'GET']);
-  });
-  return String(stored ?? value);
+  const stored = await router.at(slot, (primary) => primary.send(['get', key]));
+  return stored === null ? replace(router, slot, key, '', value) : String(stored);
 }
 
 /** The store's id and secret. Where Redis has none, the given one is stored. */
@@ -100,11 +124,13 @@ export async function identify(
 ): Promise<{ id: string; secret: string }> {
   const key = `${base}format`;
   const record = await keep(router, slot, key, `${FORMAT} ${id}`).catch((error: unknown) => {
-    if (error instanceof Refusal && error.reply.startsWith('WRONGTYPE')) return 'foreign';
+    if (isRefusal(error, 'WRONGTYPE')) return 'foreign';
     throw error;
   });
   const [format, found] = record.split(' ');
   checkFormat(found ? Number(format) : 0, FORMAT, `The Redis key ${JSON.stringify(key)}`);
+  // Format 2 reads the maps of format 1 as they are. The new number keeps older servers from starting.
+  if (Number(format) < FORMAT) await replace(router, slot, key, record, `${FORMAT} ${found}`);
   return { id: found as string, secret: await keep(router, slot, `${base}secret`, secret) };
 }
 
@@ -112,9 +138,9 @@ export async function identify(
  * Whether this node would take a commit. If not, Redis itself refuses a script that may write, as it
  * does one with a key while the cluster is down.
  */
-export function takesWrites(router: Router, primary: Primary, prefix: string): Promise<boolean> {
+export function healthOf(router: Router, primary: Primary, prefix: string): Promise<Health> {
   return probe(router, primary, prefix, { source: '#!lua\nreturn 1', method: 'write' }).then(
-    () => true,
-    () => false,
+    () => 'ready',
+    (error) => (isRefusal(error, 'OOM') ? 'full' : 'unavailable'),
   );
 }

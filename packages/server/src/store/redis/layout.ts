@@ -7,13 +7,15 @@ import type { RedisReply } from './connection.js';
 
 // The keys of the Redis store. docs/storage.md has them as a table.
 
-export const FORMAT = 1;
+export const FORMAT = 2;
 
 /** Keys that share a hash tag, and so a slot. */
 export interface Keyspace {
   readonly slot: number;
   /** Starts each of the keys. */
   readonly base: string;
+  /** Of a map that is colocated. */
+  readonly group?: string;
 }
 
 function keyspaceOf(base: string): Keyspace {
@@ -36,7 +38,7 @@ export function homeKeyspace(prefix: string, map: string): Keyspace {
 
 /** Redis hashes only the first tag. */
 export function groupKeyspace(prefix: string, group: string, map: string): Keyspace {
-  return keyspaceOf(`${prefix}:${tag('group', group)}:${tag('map', map)}:`);
+  return { ...keyspaceOf(`${prefix}:${tag('group', group)}:${tag('map', map)}:`), group };
 }
 
 /**
@@ -51,6 +53,7 @@ export const MAP_KEYS = [
   'log',
   'indexes',
   'turns',
+  'listing',
   'absent',
 ];
 
@@ -65,11 +68,21 @@ export function channelOf({ base }: Keyspace): string {
   return `${base}notices`;
 }
 
+/** Nothing is published here. A server subscribes to show that it has a snapshot of the map open. */
+export function readersChannelOf({ base }: Keyspace): string {
+  return `${base}readers`;
+}
+
 /**
- * The `members` of a head that only names the map's group. No count can match it, so a server that
- * knows nothing of groups refuses the map, and does not start a second one under its name.
+ * The `members` of every head of format 2, and of one that only names the map's group. A server of
+ * format 1 compares that field with a count before it reads or writes, and so refuses the map.
  */
-export const RELOCATED = '-1';
+export const FENCE = '-1';
+
+export const RELOCATED = 'RELOCATED another server has just placed the map in a group';
+
+/** About what a stream takes beside its entries. Redis allocates 4 KiB for its last node at once. */
+export const STREAM_BYTES = 5000;
 
 export const HEAD_FIELDS = ['revision', 'stamp', 'size', 'nextExpiry', 'catalog'];
 

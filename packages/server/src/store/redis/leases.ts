@@ -2,7 +2,7 @@ import { unavailable } from '../failures.js';
 import { channelOf, type Keyspace } from './layout.js';
 import type { Notices } from './notices.js';
 import type { Router } from './router.js';
-import { Script } from './script.js';
+import { MapScript } from './script.js';
 
 /** After a conflict or a wait, this many claims in a row must find the map free. */
 const QUIET_CLAIMS = 4;
@@ -44,7 +44,7 @@ end
 `;
 
 /** Answers 0 when the ticket has the lease, or else the time that the current lease has left. */
-const CLAIM = new Script(
+const CLAIM = new MapScript(
   'maintain',
   `${LEASES_LUA}
 local channel, server, ticket, ms = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
@@ -64,7 +64,7 @@ return leases[1] == mine and 0 or math.max(1, leases[1].ends - now())
 `,
 );
 
-const RELEASE = new Script(
+const RELEASE = new MapScript(
   'maintain',
   `${LEASES_LUA}
 local leases = loadLeases()
@@ -80,6 +80,8 @@ interface Contention {
   /** Doubles each time that a lease ran out before its commit, so that slow rounds get through. */
   stretch: number;
   ticket: string | undefined;
+  /** Nothing has claimed the map since the last sweep. */
+  isIdle: boolean;
 }
 
 /**
@@ -102,6 +104,7 @@ export class Leases {
   async claim(map: string, ms: number): Promise<void> {
     const contention = this.#contentions.get(map);
     if (!contention) return;
+    contention.isIdle = false;
     if (contention.ticket === undefined) contention.quietClaimsLeft--;
     contention.ticket ??= `${this.#server}.${++this.#tickets}`;
     const { keyspace, ticket } = contention;
@@ -163,11 +166,24 @@ export class Leases {
       quietClaimsLeft: 0,
       stretch: 1,
       ticket: undefined,
+      isIdle: false,
     };
     this.#contentions.set(map, contention);
     contention.keyspace = keyspace;
+    contention.isIdle = false;
     contention.quietClaimsLeft = QUIET_CLAIMS;
     return contention;
+  }
+
+  /** Called at each sweep. A map that is no longer written must not stay subscribed. */
+  dropIdle(): void {
+    for (const [map, contention] of this.#contentions) {
+      if (contention.isIdle && contention.ticket === undefined) {
+        contention.quietClaimsLeft = 0;
+        this.#end(map, contention);
+      }
+      contention.isIdle = true;
+    }
   }
 
   #end(map: string, contention: Contention): void {

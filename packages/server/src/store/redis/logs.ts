@@ -13,11 +13,10 @@ export class Logs {
     this.#router = router;
   }
 
-  /** `inGrace` is as for `readLogPage`. */
-  read(keyspace: Keyspace, revision: number, maxBytes: number, inGrace = false): Promise<LogPage> {
+  read(keyspace: Keyspace, revision: number, maxBytes: number): Promise<LogPage> {
     const source: LogSource = {
       readRecords: (revision, maxBytes) =>
-        readLogPage(this.#router, keyspace, { revision, maxBytes, inGrace }),
+        readLogPage(this.#router, keyspace, { revision, maxBytes, inGrace: false }),
       get: async (keys, maxBytes) => {
         const [result] = await readMaps(this.#router, [{ keyspace, keys }], maxBytes);
         const { head, entries } = result as MapReadResult;

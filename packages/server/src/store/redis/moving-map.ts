@@ -1,33 +1,26 @@
 import type { Entry } from '../../model/entry.js';
 import type { Range } from '../../model/key-range.js';
 import type { SpanPage, SpanRead } from '../../model/spans.js';
+import type { StoredCommit } from '../commit-record.js';
 import { FIRST_PAGE_ROWS, nextPageRows, readAhead } from '../pages.js';
 import type { MovingSource } from '../rewind.js';
-import {
-  type Commit,
-  type Head,
-  type MapReadResult,
-  PAGE_BYTES,
-  type Position,
-  type Rows,
-} from '../store.js';
+import { type Head, type MapReadResult, PAGE_BYTES, type Position, type Rows } from '../store.js';
 import { orStoreError } from './failures.js';
 import type { Keyspace } from './layout.js';
-import type { Logs } from './logs.js';
-import { readMaps, readPage, type ScanPage } from './reads.js';
+import { readLogPage, readMaps, readPage, type ScanPage } from './reads.js';
 import type { Router } from './router.js';
 
 /** Redis has no snapshots. This reads the map as it moves on, for `rewind.ts` to undo. */
 export class MovingMap implements MovingSource {
   readonly head: Head;
+  readonly close: () => void;
   readonly #router: Router;
-  readonly #logs: Logs;
   readonly #keyspace: Keyspace;
 
-  constructor(router: Router, logs: Logs, keyspace: Keyspace, head: Head) {
+  constructor(router: Router, keyspace: Keyspace, head: Head, endHold: () => void) {
+    this.close = endHold;
     this.head = head;
     this.#router = router;
-    this.#logs = logs;
     this.#keyspace = keyspace;
   }
 
@@ -35,8 +28,8 @@ export class MovingMap implements MovingSource {
     keys: readonly string[],
     maxBytes: number,
   ): Promise<{ at: Position; entries: readonly (Entry | undefined)[] }> {
-    // A map that was never written may yet be placed elsewhere.
-    if (this.head.revision === 0) return { at: this.head, entries: keys.map(() => undefined) };
+    // An empty map may be forgotten meanwhile, or placed elsewhere.
+    if (this.head.size === 0) return { at: this.head, entries: keys.map(() => undefined) };
     const requests = [{ keyspace: this.#keyspace, keys }];
     const [result] = await orStoreError(readMaps(this.#router, requests, maxBytes));
     const { head, entries } = result as MapReadResult;
@@ -47,7 +40,7 @@ export class MovingMap implements MovingSource {
     { gte, lt, reverse = false }: Range,
     firstRows = FIRST_PAGE_ROWS,
   ): AsyncIterable<{ at: Position; rows: Rows }> {
-    if (this.head.revision === 0) return;
+    if (this.head.size === 0) return;
     const low = gte === undefined ? '-' : `[${gte}`;
     const high = lt === undefined ? '+' : `(${lt}`;
     const to = reverse ? low : high;
@@ -77,10 +70,8 @@ export class MovingMap implements MovingSource {
     return { at: head, pages };
   }
 
-  async readLog(revision: number): Promise<readonly Commit[]> {
-    return (await orStoreError(this.#logs.read(this.#keyspace, revision, PAGE_BYTES, true)))
-      .commits;
+  async readLog(revision: number): Promise<readonly StoredCommit[]> {
+    const page = { revision, maxBytes: PAGE_BYTES, inGrace: true };
+    return (await orStoreError(readLogPage(this.#router, this.#keyspace, page))).commits;
   }
-
-  close(): void {}
 }

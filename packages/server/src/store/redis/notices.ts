@@ -66,6 +66,10 @@ export class Notices {
     };
   }
 
+  isFollowed(map: string): boolean {
+    return this.#followers.has(map);
+  }
+
   /** Keeps the map's channel subscribed until the result is called, once. */
   listen(map: string): () => void {
     const channel = this.#channels.get(map) ?? {

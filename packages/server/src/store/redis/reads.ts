@@ -13,10 +13,12 @@ import {
   pack,
   parseHead,
   RECEIPT_HEADER_BYTES,
+  RELOCATED,
   unpackRows,
 } from './layout.js';
+import { Refusal } from './refusal.js';
 import type { Router } from './router.js';
-import { Script } from './script.js';
+import { MapScript } from './script.js';
 
 const FETCH_LUA = `
 -- The values of the first keys, up to the one that uses up the room, and the room that is left.
@@ -38,7 +40,7 @@ local function fill(keys, room)
 end
 `;
 
-const READ = new Script(
+const READ = new MapScript(
   'read',
   `${FETCH_LUA}
 local function unpackAll(packed)
@@ -86,7 +88,7 @@ return results
 `,
 );
 
-const SCAN = new Script(
+const SCAN = new MapScript(
   'read',
   `${FETCH_LUA}
 local from, to, count = ARGV[1], ARGV[2], ARGV[3]
@@ -99,7 +101,7 @@ return { head.fields, rows, (found < tonumber(count) and #keys == found) and 1 o
 );
 
 /** A page ends between two ids, so that the next can start after its last. */
-const READ_RECEIPTS = new Script(
+const READ_RECEIPTS = new MapScript(
   'read',
   `
 local key, from, members, room = KEYS[#KEYS], ARGV[1], {}, ${PAGE_BYTES}
@@ -116,7 +118,7 @@ return { members, from }
 `,
 );
 
-const READ_LOG = new Script(
+const READ_LOG = new MapScript(
   'read',
   `
 local revision, maxBytes, inGrace = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3] == '1'
@@ -238,13 +240,13 @@ export async function readLogPage(
 
 /** Cheaper than a script, for looking at many maps. */
 export async function readHead(router: Router, { slot, base }: Keyspace): Promise<Head> {
-  const command = ['hmget', `${base}head`, ...HEAD_FIELDS];
-  return parseHead(await router.at(slot, (primary) => primary.send(command)));
+  const command = ['hmget', `${base}head`, ...HEAD_FIELDS, 'group'];
+  return parsePlacedHead(await router.at(slot, (primary) => primary.send(command)));
 }
 
 const READ_HEADS = `#!lua flags=no-writes
 local heads = {}
-for index, key in ipairs(KEYS) do heads[index] = redis.call('HMGET', key, '${HEAD_FIELDS.join("', '")}') end
+for index, key in ipairs(KEYS) do heads[index] = redis.call('HMGET', key, '${HEAD_FIELDS.join("', '")}', 'group') end
 return heads`;
 
 /** At one moment, of maps that can commit together. */
@@ -258,7 +260,13 @@ export async function readHeads(router: Router, keyspaces: readonly Keyspace[]):
   const heads = await router.at((keyspaces[0] as Keyspace).slot, (primary) =>
     primary.send(command),
   );
-  return (heads as RedisReply[]).map(parseHead);
+  return (heads as RedisReply[]).map(parsePlacedHead);
+}
+
+/** Refuses a head that only names the map's group, as the scripts do. */
+function parsePlacedHead(reply: RedisReply): Head {
+  if ((reply as RedisReply[]).at(-1) !== null) throw new Refusal(RELOCATED, RELOCATED);
+  return parseHead(reply);
 }
 
 function parseRows(reply: RedisReply): Rows {

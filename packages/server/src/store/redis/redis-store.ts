@@ -3,6 +3,7 @@ import { SojournError } from '@sojourn/serializer';
 import { outcomeUnknown, unavailable } from '../failures.js';
 import type { StoreOptions } from '../options.js';
 import { rewind, snapshotOf } from '../rewind.js';
+import type { StoreFull } from '../room.js';
 import type {
   Commit,
   Head,
@@ -17,18 +18,25 @@ import type {
 } from '../store.js';
 import { type Address, parseAddress } from './address.js';
 import { explainOpening } from './advice.js';
-import { type CommitTarget, storeCommit } from './commit.js';
+import {
+  type CommitOutcome,
+  type CommitTarget,
+  type LocatedChange,
+  storeCommit,
+} from './commit.js';
 import { orStoreError, storeError } from './failures.js';
 import { inChunks } from './in-chunks.js';
-import { identify, inspect, takesWrites } from './inspect.js';
+import { healthOf, identify, inspect } from './inspect.js';
 import { type Keyspace, storeKeyspace } from './layout.js';
 import { Leases } from './leases.js';
 import { Logs } from './logs.js';
+import { Memory, type NodeMemory } from './memory.js';
 import { MovingMap } from './moving-map.js';
 import { Notices } from './notices.js';
 import { Placements } from './placements.js';
-import { readHead, readHeads, readMaps, readReceipts } from './reads.js';
-import { Refusal } from './refusal.js';
+import { Readers } from './readers.js';
+import { readHead, readHeads, readLogPage, readMaps, readReceipts } from './reads.js';
+import { isRefusal, Refusal } from './refusal.js';
 import { Registry } from './registry.js';
 import { Router } from './router.js';
 import { loadCertificates } from './tls.js';
@@ -71,6 +79,8 @@ class RedisStore implements Store {
   readonly #leases: Leases;
   readonly #registry: Registry;
   readonly #logs: Logs;
+  readonly #memory: Memory;
+  readonly #readers: Readers;
   readonly #trimmer: Trimmer;
 
   constructor(address: Address, options: StoreOptions) {
@@ -90,7 +100,16 @@ class RedisStore implements Store {
     this.#leases = new Leases(router, this.#notices, server);
     this.#registry = new Registry(router, storeKeyspace(this.#prefix));
     this.#logs = new Logs(router);
-    this.#trimmer = new Trimmer(router, (map) => this.#placements.of(map), retention);
+    this.#memory = new Memory(router, this.#warn);
+    this.#readers = new Readers(router, retention);
+    this.#trimmer = new Trimmer({
+      router,
+      registry: this.#registry,
+      placements: this.#placements,
+      memory: this.#memory,
+      retention,
+      isFollowed: (map) => this.#notices.isFollowed(map),
+    });
   }
 
   async start(): Promise<void> {
@@ -100,6 +119,7 @@ class RedisStore implements Store {
       this.#router,
       storeKeyspace(this.#prefix),
     ));
+    await this.#memory.measure();
   }
 
   async maps(): Promise<Map<string, Head>> {
@@ -115,12 +135,11 @@ class RedisStore implements Store {
     await orStoreError(this.#placements.ofGroup(maps));
   }
 
-  async read(requests: readonly MapRead[], maxBytes: number): Promise<MapReadResult[]> {
-    try {
-      return await readMaps(this.#router, await this.#locate(requests), maxBytes);
-    } catch (error) {
-      throw this.#failure(error, requests);
-    }
+  read(requests: readonly MapRead[], maxBytes: number): Promise<MapReadResult[]> {
+    const maps = requests.map(({ map }) => map);
+    return this.#wherePlaced(maps, async () =>
+      readMaps(this.#router, await this.#locate(requests), maxBytes),
+    );
   }
 
   async *receipts(map: string, client: string, fromId: number): AsyncIterable<Uint8Array[]> {
@@ -132,58 +151,73 @@ class RedisStore implements Store {
   }
 
   snapshot(map: string): Promise<Snapshot> {
-    return this.#at(map, async (keyspace) =>
-      snapshotOf(
-        new MovingMap(this.#router, this.#logs, keyspace, await readHead(this.#router, keyspace)),
-      ),
-    );
+    return this.#at(map, async (keyspace) => snapshotOf(await this.#openMap(keyspace)));
   }
 
   async snapshots(maps: readonly string[] | 'all'): Promise<Map<string, Snapshot>> {
-    if (maps !== 'all') return orStoreError(this.#snapshotsOf(maps));
-    // A map is listed before its first commit, so a list that still holds afterwards missed none.
+    if (maps !== 'all') return this.#wherePlaced(maps, () => this.#snapshotsOf(maps));
+    // A map is listed before it gets entries, so a list that still holds afterwards missed none.
     let names = await orStoreError(this.#registry.names());
     for (let listing = 0; listing < MAX_LISTINGS; listing++) {
-      const snapshots = await orStoreError(this.#snapshotsOf(names));
-      names = await orStoreError(this.#registry.names());
-      if (names.some((map) => !snapshots.has(map))) continue;
-      return new Map([...snapshots].filter(([, { head }]) => head.revision > 0));
+      const snapshots = await this.snapshots(names);
+      let kept = new Map<string, Snapshot>();
+      try {
+        names = await orStoreError(this.#registry.names());
+        if (names.some((map) => !snapshots.has(map))) continue;
+        kept = new Map([...snapshots].filter(([, { head }]) => head.revision > 0));
+        return kept;
+      } finally {
+        for (const [map, snapshot] of snapshots) if (!kept.has(map)) snapshot.close();
+      }
     }
     throw unavailable('maps are being added too fast to take a snapshot of all; name the maps');
   }
 
-  async snapshotAt(map: string, position: Position): Promise<Snapshot | undefined> {
-    // What is kept only as a grace to running snapshots starts no new one.
-    const { head, commits } = await this.readLog(map, position.revision + 1, 1);
-    if (commits.length === 0 && head.revision !== position.revision) return undefined;
-    return this.#at(map, (keyspace) =>
-      rewind(new MovingMap(this.#router, this.#logs, keyspace, head), position),
-    );
+  snapshotAt(map: string, position: Position): Promise<Snapshot | undefined> {
+    return this.#at(map, async (keyspace) => {
+      // What is kept only as a grace to open snapshots starts no new one.
+      const page = { revision: position.revision + 1, maxBytes: 1, inGrace: false };
+      const { head, commits } = await readLogPage(this.#router, keyspace, page);
+      if (commits.length === 0 && head.revision !== position.revision) return undefined;
+      return rewind(await this.#openMap(keyspace), position);
+    });
   }
 
-  admit(): undefined {}
+  admit(bytes: number, rows: number, map: string): StoreFull | undefined {
+    const slot = this.#address.cluster ? this.#placements.last(map).slot : 0;
+    return this.#memory.at(slot)?.admit(bytes, rows);
+  }
 
   async commit(changes: readonly MapChange[]): Promise<boolean> {
-    const located = await orStoreError(this.#prepareCommit(changes));
-    if (located === undefined) return false;
-    let conflicts: boolean[];
+    const located = await orStoreError(this.#locate(changes));
+    const node = this.#memory.at((located[0] as LocatedChange).keyspace.slot);
+    let outcome: CommitOutcome | undefined;
     try {
-      conflicts = await storeCommit(this.#commitTarget, located);
+      outcome = await this.#store(located, node);
     } catch (error) {
       for (const { map } of changes) this.#leases.release(map);
-      if (error instanceof Refusal) throw this.#failure(error, changes);
+      if (node !== undefined && isRefusal(error, 'OOM')) {
+        await node.measure();
+        throw node.refusal();
+      }
+      if (isRefusal(error, 'RELOCATED'))
+        for (const { map } of changes) this.#placements.forget(map);
+      if (error instanceof Refusal || error instanceof SojournError) throw storeError(error);
       for (const { map } of changes) this.#notices.committed(map);
       throw outcomeUnknown(error);
     }
-    const stored = !conflicts.includes(true);
+    if (outcome === undefined) return false;
+    const stored = !outcome.conflicts.includes(true);
     for (const [index, { map, keyspace, commit }] of located.entries()) {
-      if (conflicts[index]) this.#leases.conflicted(map, keyspace);
+      if (outcome.conflicts[index]) this.#leases.conflicted(map, keyspace);
       else this.#leases.ended(map);
-      if (!stored || commit === undefined) continue;
-      this.#trimmer.written(map);
-      this.#notices.committed(map, commit);
+      if (stored && commit !== undefined) this.#notices.committed(map, commit);
     }
-    return stored;
+    if (!stored) return false;
+    const written = changes.flatMap(({ map, commit }) => (commit ? [map] : []));
+    await this.#trimmer.written(written, node, outcome.loggedBytes);
+    for (const { commit } of changes) await node?.committed(commit?.writes ?? []);
+    return true;
   }
 
   readLog(map: string, revision: number, maxBytes: number): Promise<LogPage> {
@@ -205,31 +239,45 @@ class RedisStore implements Store {
 
   async trim(now: number): Promise<void> {
     this.#logs.dropPassed();
-    // The maps that this server writes are trimmed even while the registry's node is down.
-    const names = this.#registry.names();
-    await orStoreError(this.#trimmer.trim(now, await names.catch(() => [])));
-    await orStoreError(names);
+    this.#placements.dropExpired();
+    this.#leases.dropIdle();
+    await orStoreError(this.#trimmer.sweep(now));
     // Puts the id and the secret back if Redis lost them, so that servers that start later get the same.
     await orStoreError(identify(this.#router, storeKeyspace(this.#prefix), this));
   }
 
   async health(): Promise<Health> {
-    const answers = this.#router.primaries.map((primary) =>
-      takesWrites(this.#router, primary, this.#prefix),
+    const answers = await Promise.all(
+      this.#router.primaries.map((primary) => healthOf(this.#router, primary, this.#prefix)),
     );
-    return (await Promise.all(answers)).every(Boolean) ? 'ready' : 'unavailable';
+    if (answers.includes('unavailable')) return 'unavailable';
+    await this.#memory.measure();
+    const isFull = answers.includes('full') || this.#memory.nodes.some((node) => node.isFull);
+    return isFull ? 'full' : 'ready';
   }
 
   async close(): Promise<void> {
     this.#notices.close();
+    this.#memory.close();
+    this.#readers.close();
     this.#router.close();
   }
 
-  async #at<Result>(map: string, work: (keyspace: Keyspace) => Promise<Result>): Promise<Result> {
+  #at<Result>(map: string, work: (keyspace: Keyspace) => Promise<Result>): Promise<Result> {
+    return this.#wherePlaced([map], async () => work(await this.#placements.of(map)));
+  }
+
+  /** A map that was forgotten may have started again in a group, while this server remembers its old place. */
+  async #wherePlaced<Result>(
+    maps: readonly string[],
+    work: () => Promise<Result>,
+  ): Promise<Result> {
     try {
-      return await work(await this.#placements.of(map));
+      return await work();
     } catch (error) {
-      throw this.#failure(error, [{ map }]);
+      if (!isRefusal(error, 'RELOCATED')) throw storeError(error);
+      for (const map of maps) this.#placements.forget(map);
+      return orStoreError(work());
     }
   }
 
@@ -240,48 +288,69 @@ class RedisStore implements Store {
     return items.map((item, index) => ({ ...item, keyspace: keyspaces[index] as Keyspace }));
   }
 
-  #failure(error: unknown, items: readonly { map: string }[]): Error {
-    if (error instanceof Refusal && error.reply.startsWith('RELOCATED')) {
-      for (const { map } of items) this.#placements.forget(map);
+  /** Undefined if another server has just put one of the maps somewhere else. */
+  async #store(
+    changes: readonly LocatedChange[],
+    node: NodeMemory | undefined,
+    listsAll = false,
+  ): Promise<CommitOutcome | undefined> {
+    const listed: LocatedChange[] = [];
+    for (const change of changes) {
+      const { map, keyspace, commit } = change;
+      if (commit === undefined || (commit.head.revision > 1 && !listsAll)) {
+        listed.push(change);
+        continue;
+      }
+      const settle = (): Promise<boolean> => this.#placements.settle(map, keyspace);
+      const listing = await orStoreError(this.#registry.list(map, keyspace, settle));
+      if (listing === undefined) return undefined;
+      listed.push({ ...change, listing });
     }
-    return storeError(error);
+    try {
+      return await storeCommit(this.#commitTarget, listed, this.#trimmer.maxLogBytes(node));
+    } catch (error) {
+      // Only the script can tell that a map which was written before has been unlisted since.
+      if (listsAll || !isRefusal(error, 'UNLISTED')) throw error;
+      return this.#store(changes, node, true);
+    }
   }
 
-  /** Undefined if another server has just put one of the maps somewhere else. */
-  async #prepareCommit(
-    changes: readonly MapChange[],
-  ): Promise<(MapChange & { keyspace: Keyspace })[] | undefined> {
-    const located = await this.#locate(changes);
-    for (const { map, keyspace, commit } of located) {
-      if (commit === undefined) continue;
-      const { revision } = commit.head;
-      await this.#registry.beforeCommit(map, revision);
-      if (revision === 1 && !(await this.#placements.settle(map, keyspace))) return undefined;
+  async #openMap(keyspace: Keyspace): Promise<MovingMap> {
+    const endHold = await this.#readers.hold(keyspace);
+    try {
+      return new MovingMap(this.#router, keyspace, await readHead(this.#router, keyspace), endHold);
+    } catch (error) {
+      endHold();
+      throw error;
     }
-    return located;
   }
 
   async #snapshotsOf(maps: readonly string[]): Promise<Map<string, Snapshot>> {
-    const groups = new Map<number, [map: string, keyspace: Keyspace][]>();
-    await inChunks(maps, async (map) => {
-      const keyspace = await this.#placements.of(map);
+    const keyspaces = new Map<string, Keyspace>();
+    await inChunks(maps, async (map) => void keyspaces.set(map, await this.#placements.of(map)));
+    const groups = new Map<number, { map: string; keyspace: Keyspace; endHold: () => void }[]>();
+    await inChunks([...keyspaces], async ([map, keyspace]) => {
+      const endHold = await this.#readers.hold(keyspace);
       const slot = this.#address.cluster ? keyspace.slot : 0;
       if (!groups.has(slot)) groups.set(slot, []);
-      groups.get(slot)?.push([map, keyspace]);
+      groups.get(slot)?.push({ map, keyspace, endHold });
     });
     const snapshots = new Map<string, Snapshot>();
-    await inChunks([...groups.values()], async (group) => {
-      const heads = await readHeads(
-        this.#router,
-        group.map(([, keyspace]) => keyspace),
-      );
-      for (const [index, [map, keyspace]] of group.entries()) {
-        snapshots.set(
-          map,
-          snapshotOf(new MovingMap(this.#router, this.#logs, keyspace, heads[index] as Head)),
+    try {
+      await inChunks([...groups.values()], async (group) => {
+        const heads = await readHeads(
+          this.#router,
+          group.map(({ keyspace }) => keyspace),
         );
-      }
-    });
+        for (const [index, { map, keyspace, endHold }] of group.entries()) {
+          const source = new MovingMap(this.#router, keyspace, heads[index] as Head, endHold);
+          snapshots.set(map, snapshotOf(source));
+        }
+      });
+    } catch (error) {
+      for (const { endHold } of [...groups.values()].flat()) endHold();
+      throw error;
+    }
     return snapshots;
   }
 }

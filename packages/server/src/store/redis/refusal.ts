@@ -1,6 +1,6 @@
 // Errors that Redis gives, or that the scripts raise, before anything is written.
 const REFUSAL =
-  /^(MOVED|ASK|TRYAGAIN|CLUSTERDOWN|NOSCRIPT|LOADING|BUSY|READONLY|MASTERDOWN|MISCONF|OOM|NOREPLICAS|NOAUTH|WRONGTYPE|DAMAGED|RELOCATED) /;
+  /^(MOVED|ASK|TRYAGAIN|CLUSTERDOWN|NOSCRIPT|LOADING|BUSY|READONLY|MASTERDOWN|MISCONF|OOM|NOREPLICAS|NOAUTH|WRONGTYPE|DAMAGED|RELOCATED|UNLISTED) /;
 const DENIAL = /^(NOPERM|ERR unknown (sub)?command) /;
 
 /** The command had no effect. After any other error, it may have had one. */
@@ -12,6 +12,11 @@ export class Refusal extends Error {
     super(message);
     this.reply = reply;
   }
+}
+
+/** `code` is the first word of Redis's reply. */
+export function isRefusal(error: unknown, code: string): boolean {
+  return error instanceof Refusal && error.reply.startsWith(`${code} `);
 }
 
 /** A refusal that the operator can end. Its message says how. */

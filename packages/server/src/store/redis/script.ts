@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { Argument, RedisReply } from './connection.js';
-import { HEAD_FIELDS, type Keyspace, MAP_KEYS, RELOCATED, receiptsKey } from './layout.js';
-import { Refusal } from './refusal.js';
+import { FENCE, HEAD_FIELDS, type Keyspace, MAP_KEYS, RELOCATED, receiptsKey } from './layout.js';
+import { isRefusal } from './refusal.js';
 import type { Router } from './router.js';
 
 const KEY_NAMES = MAP_KEYS.map((name) => name.toUpperCase()).join(', ');
@@ -17,22 +17,25 @@ local function useMap(first)
 end
 useMap(1)
 
--- A server that knows nothing of indexes counts less, and so refuses a map that has any.
 local function countMembers(catalog)
   return redis.call('HLEN', VALUES) + redis.call('ZCARD', ORDER) + redis.call('ZCARD', EXPIRIES)
     + (catalog and 1 + redis.call('ZCARD', INDEXES) or 0)
 end
 
 local function readHead()
-  local fields = redis.call('HMGET', HEAD, '${HEAD_FIELDS.join("', '")}', 'logStart', 'logEnd', 'members')
-  if fields[8] == '${RELOCATED}' then
-    error({ err = 'RELOCATED another server has just placed the map in a group' })
-  elseif tonumber(fields[8] or 0) ~= countMembers(fields[5]) then
+  local fields = redis.call('HMGET', HEAD, '${HEAD_FIELDS.join("', '")}', 'logStart', 'logEnd',
+    'members', 'count', 'usedAt', 'unlisted')
+  -- A head of format 1 has its count in 'members'.
+  local count = fields[9] or fields[8] or 0
+  if count == '${FENCE}' then
+    error({ err = '${RELOCATED}' })
+  elseif tonumber(count) ~= countMembers(fields[5]) then
     error({ err = 'DAMAGED some keys of ' .. HEAD .. ' were evicted or changed by hand' })
   end
   return { fields = fields, revision = tonumber(fields[1] or 0), stamp = fields[2] or '0',
-    nextExpiry = tonumber(fields[4] or 0), catalog = fields[5],
-    logStart = tonumber(fields[6] or 1), logEnd = tonumber(fields[7] or 0) }
+    size = tonumber(fields[3] or 0), nextExpiry = tonumber(fields[4] or 0), catalog = fields[5],
+    logStart = tonumber(fields[6] or 1), logEnd = tonumber(fields[7] or 0),
+    count = count, usedAt = tonumber(fields[10] or ''), isUnlisted = fields[11] }
 end
 
 local function logId(revision)
@@ -65,7 +68,7 @@ end
 /** Redis checks these before a script starts, so none fails midway for want of memory. */
 const FLAGS = {
   read: ' flags=no-writes',
-  /** Writes little, or frees memory. */
+  /** Runs on a full Redis too. It writes little, or frees memory. */
   maintain: ' flags=allow-oom',
   write: '',
 };
@@ -83,14 +86,38 @@ export interface RunOptions {
   readonly extraMs?: number;
 }
 
-/** A Lua script on maps of one slot, or of a Redis that is no cluster. */
+/** A Lua script on keys of one slot, or of a Redis that is no cluster. */
 export class Script {
   readonly #source: string;
   readonly #hash: string;
 
   constructor(kind: keyof typeof FLAGS, body: string) {
-    this.#source = `#!lua${FLAGS[kind]}\n${PRELUDE}${body}`;
+    this.#source = `#!lua${FLAGS[kind]}\n${body}`;
     this.#hash = createHash('sha1').update(this.#source).digest('hex');
+  }
+
+  call(
+    router: Router,
+    slot: number,
+    keys: readonly string[],
+    options: RunOptions,
+  ): Promise<RedisReply> {
+    const rest = [keys.length, ...keys, ...(options.args ?? [])];
+    const method = options.durable ? 'write' : 'send';
+    return router.at(slot, async (primary) => {
+      try {
+        return await primary[method](['evalsha', this.#hash, ...rest], options.extraMs);
+      } catch (error) {
+        if (!isRefusal(error, 'NOSCRIPT')) throw error;
+        return primary[method](['eval', this.#source, ...rest], options.extraMs);
+      }
+    });
+  }
+}
+
+export class MapScript extends Script {
+  constructor(kind: keyof typeof FLAGS, body: string) {
+    super(kind, PRELUDE + body);
   }
 
   run(router: Router, keyspace: Keyspace, options: RunOptions): Promise<RedisReply> {
@@ -102,15 +129,6 @@ export class Script {
       ...MAP_KEYS.map((name) => keyspace.base + name),
       ...clients.map((client) => receiptsKey(keyspace, client)),
     ]);
-    const rest = [keys.length, ...keys, ...(options.args ?? [])];
-    const method = options.durable ? 'write' : 'send';
-    return router.at((targets[0] as Target).keyspace.slot, async (primary) => {
-      try {
-        return await primary[method](['evalsha', this.#hash, ...rest], options.extraMs);
-      } catch (error) {
-        if (!(error instanceof Refusal && error.reply.startsWith('NOSCRIPT'))) throw error;
-        return primary[method](['eval', this.#source, ...rest], options.extraMs);
-      }
-    });
+    return this.call(router, (targets[0] as Target).keyspace.slot, keys, options);
   }
 }

@@ -3,8 +3,10 @@ import type { Retention, Store } from '../../../src/store/store.js';
 import { testEntries } from './entries.js';
 import { testIndexRows } from './index-rows.js';
 import { testLog } from './log.js';
+import { testPatches } from './patches.js';
 import { testRandomHistories } from './random-histories.js';
 import { testReceipts } from './receipts.js';
+import { testRetention } from './retention.js';
 import { testSnapshots } from './snapshots.js';
 
 /** Opens a new, empty store that closes with the test. */
@@ -16,6 +18,8 @@ export function describeStore(name: string, openEmpty: OpenEmpty) {
     describe('entries', () => testEntries(openEmpty));
     describe('snapshots', () => testSnapshots(openEmpty));
     describe('log', () => testLog(openEmpty));
+    describe('patched records', () => testPatches(openEmpty));
+    describe('retention', () => testRetention(openEmpty));
     describe('receipts', () => testReceipts(openEmpty));
     testIndexRows(openEmpty);
     testRandomHistories(openEmpty);
