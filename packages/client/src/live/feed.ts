@@ -1,4 +1,5 @@
 import type { SojournError } from '@sojourn/serializer';
+import { STORE_FULL } from '@sojourn/serializer/protocol';
 import { clock } from '#platform';
 import { onAbort } from '../calls/abort.js';
 import type { Draft, Pushed } from '../calls/call.js';
@@ -90,6 +91,8 @@ export class Feed {
       return;
     }
     if (error.code !== 'STORE_UNAVAILABLE') throw error;
+    // An index that found no room would be built and dropped again without end.
+    if (!this.established && error.message.startsWith(STORE_FULL)) throw error;
     this.#failures++;
     await this.#pause();
     if (!this.established && !this.closed && clock.now() >= this.#deadline) throw error;

@@ -29,6 +29,7 @@ export {
   isOpenEnded,
   isWrite,
   PROTOCOL_VERSION,
+  STORE_FULL,
   Up,
 } from './messages.js';
 export { applyPatch, joinBytes, type PatchPiece } from './patch.js';

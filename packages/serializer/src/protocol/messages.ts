@@ -130,6 +130,9 @@ export type WireChange = [
 /** `cause` is the encoded value that a visitor threw. */
 export type WireError = [code: ErrorCode, message: string, cause: Uint8Array | null];
 
+/** Starts the message of a `STORE_UNAVAILABLE` that waiting does not end. */
+export const STORE_FULL = 'The store is full';
+
 export type LogLevel = 'log' | 'info' | 'warn' | 'error' | 'debug';
 export type LogLine = [level: LogLevel, text: string];
 

@@ -1,5 +1,6 @@
 // How both stores share out their room among entries, change logs and a reserve.
 import { SojournError } from '@sojourn/serializer';
+import { STORE_FULL } from '@sojourn/serializer/protocol';
 
 const MiB = 1024 * 1024;
 
@@ -32,7 +33,7 @@ export function logShare(sizes: readonly number[], budget: number): number {
 export class StoreFull extends SojournError {
   /** `what` says which room is used up, and `wayOut` how to get more of it. */
   constructor(what: string, wayOut: string) {
-    super('STORE_UNAVAILABLE', `The store is full: ${what}. Delete entries, or ${wayOut}.`);
+    super('STORE_UNAVAILABLE', `${STORE_FULL}: ${what}. Delete entries, or ${wayOut}.`);
   }
 }
 
