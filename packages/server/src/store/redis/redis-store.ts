@@ -98,7 +98,7 @@ class RedisStore implements Store {
     this.#placements = new Placements(router, address.cluster, options);
     this.#notices = new Notices(router, this.#placements, server, this.#warn);
     this.#leases = new Leases(router, this.#notices, server);
-    this.#registry = new Registry(router, storeKeyspace(this.#prefix));
+    this.#registry = new Registry(router, storeKeyspace(this.#prefix), address.cluster);
     this.#logs = new Logs(router);
     this.#memory = new Memory(router, this.#warn);
     this.#readers = new Readers(router, retention);

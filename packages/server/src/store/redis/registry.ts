@@ -11,7 +11,7 @@ import type { Argument, RedisReply } from './connection.js';
 import { type Keyspace, STREAM_BYTES } from './layout.js';
 import type { LogSize } from './log-cuts.js';
 import type { Router } from './router.js';
-import { MapScript, Script } from './script.js';
+import { Script } from './script.js';
 
 const KEYS = ['maps', 'due', 'leaving', 'logs', 'logged', 'absent'];
 const PRELUDE = `local ${KEYS.join(', ').toUpperCase()} = unpack(KEYS)\n`;
@@ -21,19 +21,16 @@ const LISTING_MS = 60_000;
 const TAKEN_MS = 60_000;
 export const NAMES_A_CALL = 500;
 
-const BEGIN_LISTING = new MapScript(
-  'maintain',
-  `return redis.call('SET', LISTING, ARGV[1], 'NX', 'GET', 'PX', ${LISTING_MS}) or ARGV[1]`,
-);
-
-const LIST = new Script(
-  'maintain',
-  `${PRELUDE}
-redis.call('HDEL', LEAVING, ARGV[1])
-redis.call('ZADD', DUE, 0, ARGV[1])
-redis.call('SADD', MAPS, ARGV[1])
-`,
-);
+const BEGIN_LISTING_LUA = `local listing = redis.call('SET', KEYS[#KEYS], ARGV[1], 'NX', 'GET', 'PX', ${LISTING_MS}) or ARGV[1]`;
+const LIST_LUA = `${PRELUDE}
+redis.call('HDEL', LEAVING, ARGV[2])
+redis.call('ZADD', DUE, 0, ARGV[2])
+redis.call('SADD', MAPS, ARGV[2])
+`;
+const BEGIN_LISTING = new Script('maintain', `${BEGIN_LISTING_LUA} return listing`);
+const LIST = new Script('maintain', LIST_LUA);
+/** Outside a cluster one script can take both steps, which saves a sync. */
+const LIST_AT_ONCE = new Script('maintain', `${LIST_LUA} ${BEGIN_LISTING_LUA} return listing`);
 
 const ADOPT = new Script(
   'maintain',
@@ -95,9 +92,11 @@ export interface Report extends LogSize {
 export class Registry {
   readonly #router: Router;
   readonly #keyspace: Keyspace;
+  readonly #cluster: boolean;
 
-  constructor(router: Router, keyspace: Keyspace) {
+  constructor(router: Router, keyspace: Keyspace, cluster: boolean) {
     this.#router = router;
+    this.#cluster = cluster;
     this.#keyspace = keyspace;
   }
 
@@ -112,9 +111,11 @@ export class Registry {
     keyspace: Keyspace,
     settle: () => Promise<boolean>,
   ): Promise<string | undefined> {
-    const listing = String(await BEGIN_LISTING.run(this.#router, keyspace, { args: [newMark()] }));
+    const [key, args] = [`${keyspace.base}listing`, [newMark(), map]];
+    if (!this.#cluster) return String(await this.#run(LIST_AT_ONCE, args, true, [key]));
+    const listing = String(await BEGIN_LISTING.call(this.#router, keyspace.slot, [key], { args }));
     if (!(await settle())) return undefined;
-    await this.#run(LIST, [map], true);
+    await this.#run(LIST, args, true);
     return listing;
   }
 
@@ -166,9 +167,14 @@ export class Registry {
     return this.#router.at(slot, (primary) => primary.send([command, base + key, ...args]));
   }
 
-  #run(script: Script, args: readonly Argument[], durable = false): Promise<RedisReply> {
+  #run(
+    script: Script,
+    args: readonly Argument[],
+    durable = false,
+    moreKeys: readonly string[] = [],
+  ): Promise<RedisReply> {
     const { slot, base } = this.#keyspace;
-    const keys = KEYS.map((name) => base + name);
+    const keys = [...KEYS.map((name) => base + name), ...moreKeys];
     return script.call(this.#router, slot, keys, { args, durable });
   }
 }
