@@ -66,12 +66,12 @@ export class Trimmer {
     for (const map of maps) this.#written.add(map);
     const budget = node?.logBudget(this.#limits.maxBytes) ?? this.#limits.maxBytes;
     this.#steps += loggedBytes / Math.max(MIN_STEP_BYTES, STEP * budget);
-    if (this.#steps >= 2) await this.balanceNow();
-    else if (this.#steps >= 1 && this.#balancing === undefined) void this.balanceNow();
+    if (this.#steps >= 2) await this.#balanceNow();
+    else if (this.#steps >= 1 && this.#balancing === undefined) void this.#balanceNow();
   }
 
   /** Between two sweeps. What fails here fails at the next sweep too, which reports it. */
-  async balanceNow(): Promise<void> {
+  async #balanceNow(): Promise<void> {
     const timer = new AbortController();
     const waited = delay(MAX_WAIT_MS, undefined, { ref: false, signal: timer.signal });
     await Promise.race([this.#balanceAfresh(Date.now(), []), waited]);

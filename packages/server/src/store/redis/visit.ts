@@ -25,16 +25,17 @@ local function hasSubscribers(channel)
   return not (exists and allowed) or redis.pcall('PUBSUB', 'SHARDNUMSUB', channel)[2] ~= 0
 end
 
+-- A probe copies a whole record. So the first few go by the entries' average size, and only the rest bisect.
 local function firstKept(low, maxMs, maxBytes)
-  local high, probe, kept = head.revision + 1, low, nil
+  local high, probe, kept, guesses = head.revision + 1, low, nil, 3
   while low < high do
     local entry = readLogEntry(probe)
-    if entry and entry.time >= now - maxMs and head.logEnd - entry.offset <= maxBytes then
-      high, kept = probe, entry
-    else
-      low = probe + 1
-    end
-    probe = math.floor((low + high) / 2)
+    local bytes = entry and head.logEnd - entry.offset or 0
+    local isRecent = entry and entry.time >= now - maxMs
+    if isRecent and bytes <= maxBytes then high, kept = probe, entry else low = probe + 1 end
+    local guess = isRecent and head.revision + 1 - math.floor((head.revision + 1 - probe) * maxBytes / bytes)
+    guesses = guess and guesses - 1 or -1
+    probe = guesses >= 0 and math.max(low, math.min(guess, high - 1)) or math.floor((low + high) / 2)
   end
   return low, kept
 end
