@@ -5,7 +5,7 @@ Object.assign(process.env, { TZ: 'UTC', LC_ALL: 'C' });
 
 /** These are heavy on the disk. `npm run test:storage` runs them, and `npm test` stays short. */
 export const STORAGE_TESTS = [
-  'packages/server/test/large-work.test.ts',
+  'packages/server/test/{full-disk,large-work}.test.ts',
   'packages/server/test/store/damage.test.ts',
 ];
 

@@ -295,14 +295,17 @@ test('maps that b5aebfe colocated stay so, and 2132b46 cannot start a second one
   expect(await count((await scene(options)).db)).toEqual([2, 2]);
 });
 
-test("the release 2132b46 refuses today's folder by its version", async () => {
-  const store = scratchFolder();
-  await (await scene({ store })).server.close();
-  expect(await errorOf(first.start({ store }))).toMatchObject({
-    code: 'VERSION_MISMATCH',
-    message: expect.stringContaining('format 2'),
-  });
-});
+test.each([first, second])(
+  "the release $commit refuses today's folder, and leaves it whole",
+  async (release) => {
+    const store = scratchFolder();
+    const { server, map } = await scene({ store });
+    await map.set('k', 1);
+    await server.close();
+    expect((await errorOf(release.start({ store }))).code).toBe('VERSION_MISMATCH');
+    expect(await (await scene({ store })).map.get('k')).toBe(1);
+  },
+);
 
 /** The released tests of what CHANGELOG.md says has changed. */
 const CHANGED = [

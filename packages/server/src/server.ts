@@ -54,6 +54,7 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
       memoryBytes: limits.memoryBytes,
       warn: (message) => monitor.log.warn(message),
       onCheckpoint: () => monitor.checkpointBegan(),
+      onReclaim: () => monitor.reclaimingBegan(),
     });
     closers.push(() => store.close());
     const refusal = (await starting) ?? libraries.failure;

@@ -3,8 +3,11 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { connect } from '@sojourn/client';
 import { encodeValue } from '@sojourn/serializer/internal';
 import { expect, onTestFinished, test } from 'vitest';
+import { checkFolder } from '../src/store/embedded/folder/check.js';
+import { auditPages, contentsOf } from './store/audit.js';
 import { Model } from './store/model.js';
 import { writeFormat1 } from './support/format-1.js';
+import { writeFormat2 } from './support/format-2.js';
 import { startProxy } from './support/proxy.js';
 import { killQuietly, owned, sandboxesOf, scratchFolder, seeded, until } from './support/scene.js';
 import { durableStore, launchServer, spawnServer, startServer } from './support/servers.js';
@@ -136,17 +139,20 @@ test.runIf(process.platform === 'linux')(
       const goal = acknowledged + count;
       return Promise.race([workers, until(() => expect(acknowledged).toBeGreaterThan(goal))]);
     };
-    /** Writes large values until the server begins a checkpoint. */
-    const provokeCheckpoint = async () => {
+    /** Overwrites large values at random, which leaves files half dead, until the server logs `text`. */
+    const provoke = async (text: string) => {
       const direct = await connect(server.url, { reconnect: false });
-      const began = server.logs('checkpoint began').then(() => true);
-      const write = () => direct.map('ballast').set(`${random(8)}`, new Uint8Array(1 << 20));
+      const began = server.logs(text).then(() => true);
+      const entry = () => [`${random(400)}`, new Uint8Array(100_000).fill(random(256))];
+      const write = () => direct.map('filler').setMany(Array.from({ length: 10 }, entry));
       while (!(await Promise.race([began, write().catch(() => began)])));
       void direct.close();
-      await pause(random(100));
+      await pause(random(30));
     };
+    const wasKilledIn = (work: string) =>
+      server.log().lastIndexOf(`${work} began`) > server.log().lastIndexOf(`${work} ended`);
 
-    const faults = { server: 0, inCheckpoint: 0, sandbox: 0, cuts: 0 };
+    const faults = { server: 0, inCheckpoint: 0, inReclaiming: 0, sandbox: 0, cuts: 0 };
     for (let kill = 0; kill < KILLS; kill++) {
       await progress(random(200));
       // Answers are swallowed first, so that there are writes which applied and were not acknowledged.
@@ -161,16 +167,12 @@ test.runIf(process.platform === 'linux')(
         faults.sandbox++;
         continue;
       }
-      if (IS_ON_FOLDER && kill % 8 === 1) await provokeCheckpoint();
+      if (IS_ON_FOLDER && kill % 8 === 1) await provoke('checkpoint began');
+      if (IS_ON_FOLDER && kill % 8 === 5) await provoke('reclaiming began');
       await server.kill();
       expect(server.log()).not.toContain('"level":"error"');
-      if (
-        server
-          .log()
-          .match(/checkpoint \w+/g)
-          ?.at(-1) === 'checkpoint began'
-      )
-        faults.inCheckpoint++;
+      if (wasKilledIn('checkpoint')) faults.inCheckpoint++;
+      if (wasKilledIn('reclaiming')) faults.inReclaiming++;
       server = await start();
       faults.server++;
     }
@@ -194,23 +196,32 @@ test.runIf(process.platform === 'linux')(
     for (const matches of views) await until(matches);
     expect(misfits).toEqual([]);
     expect([...totals]).toEqual([0]);
+    if (IS_ON_FOLDER) {
+      await Promise.all(clients.map((db) => db.close()));
+      await server.close();
+      expect((await auditPages(contentsOf(options.store))).strays).toEqual([]);
+      expect(await checkFolder(options.store)).toEqual([]);
+    }
     if (process.env.SOJOURN_FAULT_KILLS) console.log({ seed: SEED, ...faults, acknowledged });
   },
 );
 
-test.runIf(IS_ON_FOLDER)(
-  'a migration that is killed at any step loses nothing',
+test.runIf(IS_ON_FOLDER).for([1, 2])(
+  'a migration from format %i that is killed at any step loses nothing',
   { timeout: 60_000 + 2000 * KILLS },
-  async () => {
+  async (format) => {
     const random = seeded(SEED);
     const entries = Array.from({ length: 10_000 }, (_, n) => [`k${n}`, encodeValue(n, 'value')]);
-    const { log } = new Model().after(entries).after([['k0', encodeValue(-1, 'value')]]);
+    const model = new Model().after(entries).after([['k0', encodeValue(-1, 'value')]]);
+    const { log } = model;
     let killsInMigration = 0;
     for (let round = 0; round < KILLS / 20; round++) {
-      const store = await writeFormat1(scratchFolder(), { map: log });
-      for (let isFormat1 = true, ms = random(40); isFormat1; ms += random(120)) {
+      const store = await (format === 1
+        ? writeFormat1(scratchFolder(), { map: log })
+        : writeFormat2(scratchFolder(), 'map', model));
+      for (let isOld = true, ms = 0; isOld; ms += random(25)) {
         const server = launchServer({ store, logLevel: 'warn' });
-        isFormat1 = await Promise.race([
+        isOld = await Promise.race([
           server.logs('is being migrated').then(() => true),
           server.firstLine.then(() => false),
         ]);
@@ -234,6 +245,6 @@ test.runIf(IS_ON_FOLDER)(
       await db.close();
       await server.close();
     }
-    if (process.env.SOJOURN_FAULT_KILLS) console.log({ seed: SEED, killsInMigration });
+    if (process.env.SOJOURN_FAULT_KILLS) console.log({ seed: SEED, format, killsInMigration });
   },
 );

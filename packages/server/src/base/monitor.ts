@@ -124,6 +124,11 @@ export class Monitor {
     return () => this.log.debug({ ms: Math.round(1000 * stopTimer()) }, 'checkpoint ended');
   }
 
+  reclaimingBegan(): () => void {
+    this.log.debug('reclaiming began');
+    return () => this.log.debug('reclaiming ended');
+  }
+
   visitorsRan(
     ms: number,
     map: string,

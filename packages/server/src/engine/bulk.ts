@@ -50,15 +50,15 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
   const { map, delivery } = call;
   const { transactionBytes } = context.limits;
   return inParts(context, call, async (round, commitPart) => {
-    // The snapshot must be of the state that the round builds on.
+    // A snapshot must be of the state that the round builds on.
     await round.commit();
     await round.claim(LONG_LEASE_MS);
     // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
     const partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
-    for (;;) {
-      const next = await clearPart(round, map, delivery.progress as string | undefined, partBytes);
-      if (next === undefined) break;
-      await commitPart(next);
+    for (let from = delivery.progress as string | undefined; ; ) {
+      from = await stageDeletions(round, map, from, partBytes);
+      if (from === undefined) break;
+      await commitPart(from);
     }
     if (map.size === 0 && map.nextExpiry > 0) round.batch.moveExpiry(map, 0);
     return NOTHING;
@@ -66,10 +66,10 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
 }
 
 /**
- * Stages the deletions from the key `gte` on, and returns the key at which the next part begins. Each part
- * takes its own snapshot: an older one would need the deleted values, which a full store does not keep.
+ * One part of a `clear`. Resolves to the key at which the next begins. Each part has a snapshot of its
+ * own, since one for all would need the deleted entries, and so their room, to the end.
  */
-async function clearPart(
+async function stageDeletions(
   round: Round,
   map: MapState,
   gte: string | undefined,
@@ -77,28 +77,24 @@ async function clearPart(
 ): Promise<string | undefined> {
   const snapshot = await round.snapshotOf(map);
   const pacer = new Pacer();
-  let count = FIRST_CHUNK;
   // A disk that is nearly full takes only small parts.
-  let [keyBytes, bytesEach] = [0, 1];
+  let room = round.context.store.deletionBytes ?? Number.POSITIVE_INFINITY;
+  let count = FIRST_CHUNK;
   try {
     for await (const rows of snapshot.scan({ gte })) {
       const deletions = entriesOf(rows).map(({ key, ...before }): MapWrite => {
         return { map, key, before, after: undefined };
       });
       for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
-        const room = round.context.store.deletionBytes ?? Number.POSITIVE_INFINITY;
-        if (round.batch.meter.bytes > partBytes || keyBytes > room / 2) return first.key;
-        const fitting = Math.max(1, Math.floor(room / 2 / bytesEach));
-        const chunk = deletions.splice(0, Math.min(count, fitting));
+        if (round.batch.meter.bytes > partBytes || count === 0) return first.key;
+        const chunk = deletions.splice(0, count);
         const planned = await planAlone(round, undefined, chunk);
         const refusal = await stageAlone(round, planned);
-        if (refusal !== undefined) throw refusal;
-        if (isPlan(planned)) {
-          count = nextChunkSize(chunk.length, planned.cost);
-          const bytes = deletedKeyBytes(planned);
-          keyBytes += bytes;
-          bytesEach = bytes / chunk.length;
-        }
+        if (refusal !== undefined || !isPlan(planned)) throw refusal;
+        const bytes = deletedKeyBytes(planned);
+        room = Math.max(0, room - bytes);
+        const fitting = Math.floor((room * chunk.length) / bytes);
+        count = Math.min(fitting, nextChunkSize(chunk.length, planned.cost));
         if (pacer.isDue) await pacer.pause();
       }
     }

@@ -13,4 +13,6 @@ export interface StoreOptions {
   warn(message: string): void;
   /** Called as the embedded store begins a checkpoint. The result is called if that succeeds. */
   onCheckpoint?(): () => void;
+  /** The same for each pass that moves live pages out of files that are mostly garbage. */
+  onReclaim?: (() => () => void) | undefined;
 }

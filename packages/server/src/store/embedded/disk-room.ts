@@ -78,6 +78,11 @@ export class DiskRoom implements WriterLimits {
     return this.#freeBytes > 64 * this.#database.tuning.logFileBytes;
   }
 
+  /** Whether most of the reserve is gone. */
+  get isScarce(): boolean {
+    return this.isStuck || this.#freeBytes < this.#reserve / 6;
+  }
+
   /** The most that one commit may take and leave the others their room. */
   get commitBytes(): number {
     return this.#workingBytes / 8;

@@ -79,7 +79,7 @@ export class EmbeddedStore implements Store, LocalReads, MaintainedStore {
   }
 
   get deletionBytes(): number {
-    return 2 * this.#room.commitBytes;
+    return this.#room.commitBytes;
   }
 
   head(map: string): Head | undefined {

@@ -12,6 +12,9 @@ import { LogTrimmer } from './trim.js';
 import type { WalPosition } from './wal-record.js';
 
 const RETRY_MS = 1000;
+/** A checkpoint that lacks room waits this often and this long for the readers that hold it. */
+const READER_WAITS = 60;
+const READER_WAIT_MS = 50;
 /** Commits wait once this many checkpoints' worth is logged and in no checkpoint. */
 const MAX_CHECKPOINTS_BEHIND = 2;
 
@@ -66,7 +69,7 @@ export class Maintenance {
     this.#options = options;
     this.#trimmer = new LogTrimmer(parts.database, store, (map) => store.isInUse(map));
     this.#reclaimer = new Reclaimer(parts, chain, () => this.#unloadMaps());
-    this.#checkpointer = new Checkpointer(parts.database, chain, () => this.#reclaimer.run());
+    this.#checkpointer = new Checkpointer(parts.database, chain, () => this.#makeRoom());
   }
 
   /** Small commits do not wait for the backlog of large ones, which wait for all of it. */
@@ -128,7 +131,6 @@ export class Maintenance {
     // What the last run could not save may be waiting for the ballast's room.
     if (this.failure !== undefined) await room.measure();
     await this.#chain.save();
-    if (room.isStuck) await this.#reclaimer.run();
     if (now !== undefined) {
       this.#cutoff = now - logMs;
       database.expander.dropPassed();
@@ -141,7 +143,7 @@ export class Maintenance {
       const isDirty = (): boolean => [...database.maps.loaded.values()].some((map) => map.isDirty);
       if (isWanted && (database.loggedBytes > 0 || isDirty())) await this.#checkpoint();
       this.#unloadMaps();
-      await this.#reclaimer.run();
+      await this.#reclaim();
     }
     this.failure = undefined;
     room.isStuck = false;
@@ -149,6 +151,7 @@ export class Maintenance {
 
   async #checkpoint(): Promise<void> {
     const { database, room } = this.#parts;
+    if (room.isScarce) await this.#makeRoom();
     const { position, messageCount } = this.#store.replayPoint();
     const { largeBytes } = this;
     const onEnd = this.#options.onCheckpoint?.();
@@ -161,6 +164,25 @@ export class Maintenance {
     // A map that cannot go keeps its head, and the next checkpoint writes its row again.
     for (const map of deleted) if (map.isPast && this.#mayGo(map)) database.maps.forget(map);
     onEnd?.();
+  }
+
+  /** Before a step. When the room runs out, deletions matter more than a reader that takes long. */
+  async #makeRoom(): Promise<void> {
+    const { database, pageFiles, room } = this.#parts;
+    for (
+      let waits = 0;
+      room.isScarce && pageFiles.retiredBytes > 0 && waits <= READER_WAITS;
+      waits++
+    ) {
+      if (waits === READER_WAITS) database.readers.revokeEarlier();
+      else await new Promise((resolve) => setTimeout(resolve, READER_WAIT_MS));
+      await this.#chain.save();
+    }
+    await this.#reclaim();
+  }
+
+  #reclaim(): Promise<void> {
+    return this.#reclaimer.run(this.#options.onReclaim);
   }
 
   #unloadMaps(): void {

@@ -11,7 +11,7 @@ import {
 import type { Span, SpanPage, SpanRead } from '../../model/spans.js';
 import { decodeCommits, timeOfCommit } from '../commit-record.js';
 import { addRow, decodeEntry, emptyRows, hasExpiry } from '../entry-record.js';
-import { snapshotClosed } from '../failures.js';
+import { snapshotClosed, unavailable } from '../failures.js';
 import type { LogExpander, LogSource, RecordPage } from '../log-expander.js';
 import { DUE_BYTES } from '../pages.js';
 import type { MovingSource } from '../rewind.js';
@@ -19,6 +19,7 @@ import { type Commit, type Head, PAGE_BYTES, type Position, type Rows } from '..
 import type { Database } from './database.js';
 import { type ByTable, byTable, type LogMark, type TableName } from './map-record.js';
 import type { TableRows } from './merge.js';
+import type { Generation } from './readers.js';
 import type { StoredMap } from './stored-map.js';
 import type { TableView } from './table-view.js';
 
@@ -53,11 +54,13 @@ export class MapView implements MovingSource, LogSource {
   readonly #logStart: number;
   readonly #guard: ReadGuard;
   readonly #expander: LogExpander;
-  #unpin: (() => void) | undefined;
+  /** Undefined once it is closed. */
+  #generation: Generation | undefined;
 
   constructor({ pages, readers, expander }: Database, map: StoredMap, guard: ReadGuard) {
     this.head = map.head;
-    this.#unpin = readers.pin();
+    this.#generation = readers.current;
+    this.#generation.snapshots++;
     this.#name = map.name;
     this.#tables = byTable((name) => map.tables[name].view(pages));
     this.#logStart = map.logStart;
@@ -66,8 +69,8 @@ export class MapView implements MovingSource, LogSource {
   }
 
   readonly close = (): void => {
-    this.#unpin?.();
-    this.#unpin = undefined;
+    if (this.#generation !== undefined) this.#generation.snapshots--;
+    this.#generation = undefined;
   };
 
   async get(
@@ -176,8 +179,12 @@ export class MapView implements MovingSource, LogSource {
     }
   }
 
-  /** The files of a closed view may be gone, which is no damage. */
+  /** The files of a view that is closed or revoked may be gone, which is no damage. */
   #explain(error: unknown, table: TableName): Error {
-    return this.#unpin ? this.#guard.explain(error, this.#name, table) : snapshotClosed();
+    if (this.#generation === undefined) return snapshotClosed();
+    if (!this.#generation.isRevoked) return this.#guard.explain(error, this.#name, table);
+    return unavailable(
+      'it is nearly full, and needed the room that this read kept for older versions of entries. Read again',
+    );
   }
 }

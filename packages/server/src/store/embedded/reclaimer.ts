@@ -1,3 +1,4 @@
+import type { StoreOptions } from '../options.js';
 import type { ChainParts, CheckpointChain } from './checkpoint-chain.js';
 import { TABLE_NAMES } from './map-record.js';
 import { isNoSpace } from './medium.js';
@@ -27,7 +28,7 @@ export class Reclaimer {
   }
 
   /** Only between two steps. */
-  async run(): Promise<void> {
+  async run(onPass: StoreOptions['onReclaim']): Promise<void> {
     const { pageFiles, database, room } = this.#parts;
     let before = { garbage: Number.POSITIVE_INFINITY, ofLeaves: Number.POSITIVE_INFINITY };
     for (let share = 1; ; share = GOAL_SHARE) {
@@ -39,14 +40,16 @@ export class Reclaimer {
       before = { garbage, ofLeaves };
       const limit = room.garbageLimit;
       // Copying out of a file that a long reader keeps would only take more room.
-      const isHeldUp = pageFiles.retiredBytes > limit;
+      const isHeldUp = pageFiles.retiredBytes > limit / 4;
       const chosen = chooseFiles(
         files.filter(({ born }) => !isHeldUp || !database.readers.hasAny(born)),
         room,
         garbage > share * limit ? garbage - GOAL_SHARE * limit : 0,
       );
       if (chosen.length === 0) return;
+      const onEnd = onPass?.();
       await this.#emptyWhatFits(chosen);
+      onEnd?.();
     }
   }
 

@@ -6,8 +6,8 @@ import {
   mkdir,
   mkdtemp,
   readdir,
-  realpath,
   rm,
+  stat,
   symlink,
   writeFile,
 } from 'node:fs/promises';
@@ -27,7 +27,8 @@ const foldersInUse = new Set<string>();
 
 /** Throws an error whose code, or whose cause's, is `LEVEL_LOCKED` if another has the folder. */
 export async function lockFolder(folder: string): Promise<Unlock> {
-  const [place, identity] = [join(folder, LOCK_FOLDER), await realpath(folder)];
+  const { dev, ino } = await stat(folder, { bigint: true });
+  const [place, identity] = [join(folder, LOCK_FOLDER), `${dev} ${ino}`];
   if (foldersInUse.has(identity))
     throw Object.assign(new Error('locked'), { code: 'LEVEL_LOCKED' });
   foldersInUse.add(identity);
