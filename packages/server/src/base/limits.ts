@@ -33,7 +33,7 @@ export interface Limits {
   valueCacheBytes: number;
   /** How long changes are kept for resuming. */
   logMs: number;
-  /** How much of each map's changes is kept for resuming. */
+  /** How much of all maps' changes together is kept for resuming. */
   logBytes: number;
   /** How long after a write was first sent a retry of it is still recognized. */
   receiptMs: number;

@@ -27,7 +27,7 @@ export async function check(folder: string, options: CheckOptions): Promise<void
     () => checkFolder(folder, (rows) => tally.add(toBlock(rows))),
   );
   const isSound = found.length === 0;
-  // Rebuilding LevelDB's manifest may reach entries that the first reading could not.
+  // In a folder of an earlier format, rebuilding LevelDB's manifest may reach entries that the first reading could not.
   const losses: string[] = [];
   async function* blocks(): AsyncGenerator<Block> {
     tally = new Tally();
