@@ -1,6 +1,6 @@
 import type { Figure } from './measure.js';
 
-export type Unit = '/s' | 'ms' | 'µs' | 'MB' | 'bytes';
+export type Unit = '/s' | 'ms' | 'µs' | 'MB' | 'MiB' | 'bytes' | 'times';
 
 const rows: string[] = [];
 

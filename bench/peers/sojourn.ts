@@ -1,7 +1,8 @@
-import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
+import { type ChildProcess, type ChildProcessByStdio, execFileSync, spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { resolve } from 'node:path';
+import type { Readable } from 'node:stream';
 import { type Client, connect, type SojournMap } from '@sojourn/client';
 import { settings } from '../measure.js';
 import { type Account, entriesUpTo } from '../records.js';
@@ -41,15 +42,35 @@ export class Sojourn implements Peer {
   #child!: ChildProcess;
   readonly #folder = temporaryFolder();
   #flags: string[] = [];
+  /** What comes before `sojourn` in a command line. */
+  #launcher = [process.execPath];
   /** A server that signs users in lets nobody else in without one. */
   #token: string | undefined;
 
-  static async start(...flags: string[]): Promise<Sojourn> {
+  static start(...flags: string[]): Promise<Sojourn> {
+    return Sojourn.startIn([], ...flags);
+  }
+
+  /** The wrapper must replace itself with the command that follows it. */
+  static async startIn(wrapper: readonly string[], ...flags: string[]): Promise<Sojourn> {
     const sojourn = new Sojourn();
+    sojourn.#launcher.unshift(...wrapper);
     sojourn.#token = flags.includes('--rules') ? randomUUID() : undefined;
     sojourn.#flags = sojourn.#token ? [...flags, '--token', sojourn.#token] : flags;
     await sojourn.#run();
     return sojourn;
+  }
+
+  get pid(): number {
+    return this.#child.pid as number;
+  }
+
+  /** Starts the `sojourn` command, in the server's wrapper. */
+  command(...words: string[]): ChildProcessByStdio<null, Readable, null> {
+    const [program = '', ...rest] = [...this.#launcher, COMMAND, ...words];
+    const child = spawn(program, rest, { stdio: ['ignore', 'pipe', 'inherit'] });
+    process.once('exit', () => child.kill('SIGKILL'));
+    return child;
   }
 
   accounts(count: number): SojournMap<Account> {
@@ -128,10 +149,7 @@ export class Sojourn implements Peer {
 
   async #run(): Promise<void> {
     const flags = ['serve', '--port', '0', '--store', this.#folder, '--log-level', 'error'];
-    const child = spawn(process.execPath, [COMMAND, ...flags, ...this.#flags], {
-      stdio: ['ignore', 'pipe', 'inherit'],
-    });
-    process.once('exit', () => child.kill('SIGKILL'));
+    const child = this.command(...flags, ...this.#flags);
     this.#child = child;
     const [line] = await once(child.stdout, 'data');
     this.url = String(line).trim().replace('listening on ', '');
