@@ -20,7 +20,12 @@ exec "$@"`;
  */
 export function container(bytes: number): string[] | undefined {
   const words = ['-Urm', 'sh', '-c', SHOW_LIMIT, String(bytes)];
-  const seen = spawnSync('unshare', [...words, process.execPath, '-p', 'process.constrainedMemory()']);
+  const seen = spawnSync('unshare', [
+    ...words,
+    process.execPath,
+    '-p',
+    'process.constrainedMemory()',
+  ]);
   return Number(seen.stdout) === bytes ? ['unshare', ...words] : undefined;
 }
 
@@ -36,7 +41,8 @@ function orNothing<Item>(read: () => Item[]): Item[] {
 function withDescendants(pid: number): number[] {
   const children = orNothing(() =>
     readdirSync(`/proc/${pid}/task`).flatMap(
-      (thread) => readFileSync(`/proc/${pid}/task/${thread}/children`, 'latin1').match(/\d+/g) ?? [],
+      (thread) =>
+        readFileSync(`/proc/${pid}/task/${thread}/children`, 'latin1').match(/\d+/g) ?? [],
     ),
   );
   return [pid, ...children.map(Number).flatMap(withDescendants)];
@@ -51,7 +57,9 @@ function sumOver(root: number, file: string, pick: (text: string) => string[]): 
 
 /** User and system time of all threads, with that of the children which have ended. */
 function processorMs(root: number): number {
-  return TICK_MS * sumOver(root, 'stat', (text) => text.replace(/.*\) /s, '').split(' ').slice(11, 15));
+  return (
+    TICK_MS * sumOver(root, 'stat', (text) => text.replace(/.*\) /s, '').split(' ').slice(11, 15))
+  );
 }
 
 export interface Usage {
@@ -68,7 +76,11 @@ export async function usageOf(root: number, work: () => Promise<unknown>): Promi
   const startMs = processorMs(root);
   let [peakBytes, endMs] = [0, startMs];
   const sample = (): void => {
-    const kibibytes = sumOver(root, 'status', (text) => /VmHWM:\s*(\d+)/.exec(text)?.slice(1) ?? []);
+    const kibibytes = sumOver(
+      root,
+      'status',
+      (text) => /VmHWM:\s*(\d+)/.exec(text)?.slice(1) ?? [],
+    );
     peakBytes = Math.max(peakBytes, 1024 * kibibytes);
     endMs = Math.max(endMs, processorMs(root));
   };

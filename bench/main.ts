@@ -1,6 +1,7 @@
 import { cpus, totalmem } from 'node:os';
 import { settings } from './measure.js';
 import { table } from './report.js';
+import { kilobyteUpdates, overwrites } from './workloads/disk.js';
 import { everyday } from './workloads/everyday.js';
 import { closures, footprint, soak } from './workloads/footprint.js';
 import { indexes } from './workloads/indexes.js';
@@ -23,6 +24,8 @@ const WORKLOADS: Record<string, () => Promise<void>> = {
   updates,
   reads,
   'large-updates': largeUpdates,
+  'kilobyte-updates': kilobyteUpdates,
+  overwrites,
   transfers,
   ycsb,
   subscriptions,

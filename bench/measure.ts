@@ -7,6 +7,7 @@ const { values } = parseArgs({
   options: {
     only: { type: 'string' },
     checkout: { type: 'string', default: fileURLToPath(new URL('..', import.meta.url)) },
+    earlier: { type: 'string' },
     peers: { type: 'string', default: PEERS.join() },
     rounds: { type: 'string', default: '5' },
     seconds: { type: 'string', default: '2' },
@@ -30,6 +31,8 @@ export const settings = {
   only: values.only?.split(','),
   /** Whose built server is measured. */
   checkout: values.checkout,
+  /** Another built checkout, for the rows that compare two builds. */
+  earlier: values.earlier,
   peers: chosenPeers(),
   rounds: positive('rounds'),
   seconds: positive('seconds'),

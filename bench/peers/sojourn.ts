@@ -1,4 +1,9 @@
-import { type ChildProcess, type ChildProcessByStdio, execFileSync, spawn } from 'node:child_process';
+import {
+  type ChildProcess,
+  type ChildProcessByStdio,
+  execFileSync,
+  spawn,
+} from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { resolve } from 'node:path';
@@ -8,7 +13,7 @@ import { settings } from '../measure.js';
 import { type Account, entriesUpTo } from '../records.js';
 import { type Idiom, type Peer, temporaryFolder } from './peer.js';
 
-const COMMAND = resolve(settings.checkout, 'packages/server/dist/cli/main.js');
+const COMMAND = 'packages/server/dist/cli/main.js';
 
 export function visit(map: SojournMap<Account>, key: string, by: number): Promise<number> {
   return map.with({ by }).updateKey(
@@ -40,7 +45,8 @@ export class Sojourn implements Peer {
   url = '';
   db!: Client;
   #child!: ChildProcess;
-  readonly #folder = temporaryFolder();
+  readonly folder = temporaryFolder();
+  #checkout = settings.checkout;
   #flags: string[] = [];
   /** What comes before `sojourn` in a command line. */
   #launcher = [process.execPath];
@@ -61,13 +67,20 @@ export class Sojourn implements Peer {
     return sojourn;
   }
 
+  static async startFrom(checkout: string): Promise<Sojourn> {
+    const sojourn = new Sojourn();
+    sojourn.#checkout = checkout;
+    await sojourn.#run();
+    return sojourn;
+  }
+
   get pid(): number {
     return this.#child.pid as number;
   }
 
   /** Starts the `sojourn` command, in the server's wrapper. */
   command(...words: string[]): ChildProcessByStdio<null, Readable, null> {
-    const [program = '', ...rest] = [...this.#launcher, COMMAND, ...words];
+    const [program = '', ...rest] = [...this.#launcher, resolve(this.#checkout, COMMAND), ...words];
     const child = spawn(program, rest, { stdio: ['ignore', 'pipe', 'inherit'] });
     process.once('exit', () => child.kill('SIGKILL'));
     return child;
@@ -148,7 +161,7 @@ export class Sojourn implements Peer {
   }
 
   async #run(): Promise<void> {
-    const flags = ['serve', '--port', '0', '--store', this.#folder, '--log-level', 'error'];
+    const flags = ['serve', '--port', '0', '--store', this.folder, '--log-level', 'error'];
     const child = this.command(...flags, ...this.#flags);
     this.#child = child;
     const [line] = await once(child.stdout, 'data');

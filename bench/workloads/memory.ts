@@ -33,7 +33,10 @@ async function withCommand(sojourn: Sojourn, ...words: string[]): Promise<Step> 
 async function scanThrice(sojourn: Sojourn, size: number): Promise<Usage> {
   let expected = 0;
   for (const [, { active, score }] of entriesUpTo(size)) if (active) expected += score;
-  const active = sojourn.accounts(size).query().filter((account) => account.active);
+  const active = sojourn
+    .accounts(size)
+    .query()
+    .filter((account) => account.active);
   return usageOf(sojourn.pid, async () => {
     for (let scan = 0; scan < 3; scan++)
       assert.equal(await active.sum((account) => account.score), expected);
@@ -76,7 +79,8 @@ async function importing(wrapper: string[]): Promise<Step> {
 
 function reportPeak(what: string, { peakBytes, command }: Step): void {
   atMost(`Peak memory under a limit of 512 MiB, ${what}`, 'MiB', peakBytes / MiB, LIMIT / MiB);
-  if (command) atMost('The same of the command itself', 'MiB', command.peakBytes / MiB, LIMIT / MiB);
+  if (command)
+    atMost('The same of the command itself', 'MiB', command.peakBytes / MiB, LIMIT / MiB);
 }
 
 export async function memory(): Promise<void> {
