@@ -117,6 +117,21 @@ test('all that frees or reads works on a Redis that another application has fill
   await map.set('new', 1);
 });
 
+test('a Redis that is full of logs which no server has counted gets its room back', async () => {
+  const redis = await ownRedis();
+  const first = await scene({ store: redis.url });
+  for (let round = 0; round < 15; round++) await first.map.setMany(records(100));
+  await first.db.close();
+  await first.server.close();
+  // Format 1 has neither key.
+  await redis.call('del', 'sojourn:{store}:logs', 'sojourn:{store}:due');
+  await redis.call('config', 'set', 'maxmemory', '25mb');
+  const { server, map } = await scene({ store: redis.url });
+  await eventually(() => readiness(server)).toBe(200);
+  await map.set('new', 1);
+  expect(await memoryOf(redis, '*}:log')).toBeGreaterThan(2 * MiB);
+});
+
 test('entries expire on a full Redis', async () => {
   const redis = await ownRedis({ maxmemory: '10mb' });
   const first = await scene({ store: redis.url });

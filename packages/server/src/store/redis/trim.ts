@@ -121,8 +121,9 @@ export class Trimmer {
     const { registry, memory } = this.#parts;
     const logged = await registry.logged();
     if (this.#surelyFits(logged)) return;
-    const logs = await registry.logs();
     await memory.measure();
+    // A log whose slot has no node cannot be cut, and waits for the next tally.
+    const logs = (await registry.logs()).filter(({ slot }) => memory.at(slot) !== undefined);
     this.#count(logs, logged);
     const [kept, inGrace] = [this.#limits.maxBytes, this.#limits.graceBytes].map((limit) => {
       const byNode = [...this.#byNode(logs)];
