@@ -11,7 +11,7 @@ import { smallDisk } from './support/small-disk.js';
 const DISK_BYTES = 48 * 2 ** 20;
 const FULL = {
   code: 'STORE_UNAVAILABLE',
-  message: expect.stringMatching(/^The store is full: the data folder.*Delete entries, or free/),
+  message: expect.stringMatching(/^The store is full: the data folder.*Delete entries, or .*free/),
 };
 
 /** A server on a small disk. A call that waited for the store would outlast the test. */
@@ -129,9 +129,9 @@ describe.runIf(canConfine)('on a small file system', () => {
         .deleteEach(),
     ).toBeGreaterThan(300);
     await map.clear();
-    await until(() => map.setMany([...stored].slice(0, 100)));
-    const later = await fill(map, 10, largeEntry);
-    expect(later.size).toBeGreaterThan(0.8 * stored.size);
+    await until(async () =>
+      expect((await fill(map, 10, largeEntry)).size).toBeGreaterThan(0.8 * stored.size),
+    );
     const readOn = async () => {
       while (!(await stream.next()).done);
     };
@@ -150,6 +150,21 @@ describe.runIf(canConfine)('on a small file system', () => {
       for (const [key, value] of batch) stored.set(key, value);
     }
     await expectEntries(map, stored);
+  });
+
+  test('a checkpoint that another program has left no room for is freed by deleting its entries', async () => {
+    const place = await onSmallDisk();
+    await place.map.setMany(Array.from({ length: 450 }, (_, n) => largeEntry(n)));
+    await place.db.map('kept').set('k', 1);
+    await place.server.kill();
+    expect(() => appendFileSync(join(place.disk.path, 'hog'), Buffer.alloc(DISK_BYTES))).toThrow(
+      'ENOSPC',
+    );
+    await place.start();
+    await place.map.clear();
+    await until(() => expect(place.disk.freeBytes()).toBeGreaterThan(2e6));
+    await place.restart('kill');
+    expect([await place.map.size(), await place.db.map('kept').get('k')]).toEqual([0, 1]);
   });
 
   test('when another program takes the last byte, the store restarts, reads and deletes', async () => {

@@ -123,6 +123,6 @@ function refusal(cause: string): SojournError {
 export function cursorExpired(): SojournError {
   return refusal(
     "The changes after this cursor are not in the map's log: they are past the limits logMs or " +
-      'logBytes, or the cursor is of another map or store.',
+      'logBytes, the store had no room for them, or the cursor is of another map or store.',
   );
 }

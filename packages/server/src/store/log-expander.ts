@@ -188,7 +188,7 @@ class PatchIndex {
       if (at.revision < revision || !(await this.#reach(at, source, pacer))) return undefined;
       for (const entry of entries) {
         const key = keys[done++] as string;
-        values.set(key, this.#rewind(key, entry?.value, at.revision, revision));
+        values.set(key, await paced(this.#rewind(key, entry?.value, at.revision, revision), pacer));
         if (pacer.isDue) await pacer.pause();
       }
     }
@@ -196,7 +196,12 @@ class PatchIndex {
   }
 
   /** The key's value at the revision `to`, given the one that it has at the revision `from`. */
-  #rewind(key: string, stored: Uint8Array | undefined, from: number, to: number): Uint8Array {
+  *#rewind(
+    key: string,
+    stored: Uint8Array | undefined,
+    from: number,
+    to: number,
+  ): Steps<Uint8Array> {
     const { revisions, links } = this.#chains.get(key) as Chain;
     const [first, last] = [countUpTo(revisions, to), countUpTo(revisions, from)];
     // A page that ends a key's chain itself needs no later value of that key.
@@ -206,7 +211,11 @@ class PatchIndex {
     const base = (end < last ? links[end] : stored) as Uint8Array;
     if (end === first) return base;
     const value = new PatchedValue(base);
-    while (end > first) value.apply(Buffer.from(links[--end] as string, 'latin1'));
+    for (const meter = new CostMeter(); end > first; ) {
+      value.apply(Buffer.from(links[--end] as string, 'latin1'));
+      // A patch may shift the whole value.
+      if (meter.add(base.length / 16)) yield;
+    }
     return value.bytes;
   }
 

@@ -42,6 +42,8 @@ test('emptied maps leave memory, keep their logs, and leave the disk when those 
   const names = ['map 7', 'map 8', 'map 9', 'map 11', 'map 8999'];
   expect(await Promise.all(names.map(revisionOf))).toEqual([0, 2, 3, 2, 0]);
   stopFollowing();
+  await store.trim(LOG_MS + 1000);
+  expect(await Promise.all(names.map(revisionOf))).toEqual([0, 0, 3, 2, 0]);
   await store.trim(LOG_MS + 5000);
   await store.close();
   const { maps, bytes } = await auditPages(contentsOf(folder));

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 
 import { Admission, logBudget, reserveOf, StoreFull } from '../room.js';
 import type { Database } from './database.js';
-import type { Medium } from './medium.js';
+import { isNoSpace, type Medium } from './medium.js';
 import { type FileKind, MAX_FILE_BYTES, type PageFiles, totalOf } from './page-files.js';
 import type { WriterLimits } from './page-writer.js';
 import type { CommitSize } from './wal-message.js';
@@ -34,6 +34,8 @@ export class DiskRoom implements WriterLimits {
   /** The pages other than the change logs', after the last checkpoint. */
   #storedBytes = 0;
   #ballastBytes: number | undefined;
+  /** What the ballast should take. */
+  #wantedBallast = 0;
   #loggedAtMeasure = 0;
 
   constructor(
@@ -83,9 +85,14 @@ export class DiskRoom implements WriterLimits {
     return this.isStuck || this.#freeBytes < this.#reserve / 6;
   }
 
+  /** Whether readers of earlier checkpoints keep much room. */
+  get isHeldUp(): boolean {
+    return this.#pageFiles.retiredBytes > this.garbageLimit / 4;
+  }
+
   /** The most that one commit may take and leave the others their room. */
   get commitBytes(): number {
-    return this.#workingBytes / 8;
+    return Math.min(this.#workingBytes / 8, this.#freeBytes / 4);
   }
 
   /** Other programs use the disk too, so a busy store looks again after this much. */
@@ -104,6 +111,7 @@ export class DiskRoom implements WriterLimits {
   }
 
   logBudget(logBytes: number): number {
+    if (this.isStuck) return 0;
     // Room that readers or garbage hold is spare, but not yet there to be written to.
     const withinReach = 2 * (this.#freeBytes + this.#logBytes);
     return logBudget(logBytes, Math.min(this.#spareBytes, withinReach));
@@ -111,7 +119,7 @@ export class DiskRoom implements WriterLimits {
 
   /** Whether a commit's change records are worth their room. */
   canLog({ newBytes, oldBytes }: CommitSize): boolean {
-    return newBytes + oldBytes <= this.commitBytes;
+    return !this.isStuck && newBytes + oldBytes <= this.commitBytes;
   }
 
   /** What a commit takes of the write-ahead log and of the next checkpoint. */
@@ -128,11 +136,20 @@ export class DiskRoom implements WriterLimits {
     return earlier + this.needOf(size) <= (3 / 4) * this.#workingBytes;
   }
 
+  /** Whether new pages of this size would leave half of the ballast's room, once that is given up. */
+  canSpare(bytes: number): boolean {
+    return this.#ballastBytes !== 0 || this.#freeBytes - bytes >= this.#wantedBallast / 2;
+  }
+
   refusal(): StoreFull {
     const { name, moreRoom } = this.#medium;
+    const isFull = this.isStuck || this.admission.isFull;
     const reserve = `${(this.#reserve / 2 ** 20).toFixed(1)} MiB`;
     const what = `has no room for this beside the ${reserve} that it keeps for deletions`;
-    return new StoreFull(`${name.replace('The', 'the')} ${what}`, moreRoom);
+    return new StoreFull(
+      `${name.replace('The', 'the')} ${what}`,
+      isFull ? moreRoom : `write less at once, or ${moreRoom}`,
+    );
   }
 
   /** When the memtables' growth has become pages. */
@@ -186,19 +203,29 @@ export class DiskRoom implements WriterLimits {
     const forLog = Math.min(walBytes, logFileBytes, this.#capacity / 16) / 4;
     const wanted = Math.floor(Math.min(32 * least, Math.max(least, forLog, pageBytes / 64)));
     const size = this.#ballastBytes;
+    this.#wantedBallast = wanted;
     const isNeeded = size > 0 && (this.isStuck || freeBytes < size);
     const hasRoom = !this.isStuck && freeBytes > 3 * wanted + 2 * this.#database.loggedBytes;
     const isUnfit = hasRoom && (size < wanted / 2 || size > 2 * wanted);
     if (!isNeeded && !isUnfit) return false;
     this.#ballastBytes = undefined;
     await files.remove(BALLAST_FILE);
-    if (!isNeeded) {
-      // A file system may compress zeros away.
-      const bytes = randomBytes(wanted);
-      const file = await files.create(BALLAST_FILE);
-      await file.write([bytes], 0).finally(() => file.close());
-    }
-    this.#ballastBytes = isNeeded ? 0 : wanted;
+    this.#ballastBytes = isNeeded ? 0 : await this.#writeBallast(wanted);
     return true;
+  }
+
+  /** Resolves to its size. A quota may leave less room than the file system tells. */
+  async #writeBallast(bytes: number): Promise<number> {
+    const { files } = this.#medium;
+    try {
+      const file = await files.create(BALLAST_FILE);
+      // A file system may compress zeros away.
+      await file.write([randomBytes(bytes)], 0).finally(() => file.close());
+      return bytes;
+    } catch (error) {
+      if (!isNoSpace(error)) throw error;
+      await files.remove(BALLAST_FILE);
+      return 0;
+    }
   }
 }

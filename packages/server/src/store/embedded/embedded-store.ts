@@ -36,6 +36,8 @@ import { WAL_START } from './wal-replay.js';
 
 /** A commit that finds too little room waits for this many checkpoints at most. */
 const MAX_WAITS = 8;
+/** So many checkpoints' worth may be in memory, while deletions try to free a stuck one. */
+const MAX_CHECKPOINTS_STUCK = 6;
 
 const TABLE_CONTENTS: Record<TableName, string> = {
   entries: 'entries',
@@ -160,7 +162,7 @@ export class EmbeddedStore implements Store, LocalReads, MaintainedStore {
   }
 
   admit(bytes: number): StoreFull | undefined {
-    return this.#room.admission.admit(bytes);
+    return this.#room.isStuck ? this.#room.refusal() : this.#room.admission.admit(bytes);
   }
 
   async commit(changes: readonly MapChange[], besideReads = false): Promise<boolean> {
@@ -194,7 +196,7 @@ export class EmbeddedStore implements Store, LocalReads, MaintainedStore {
       for (const { map } of changes) committing.delete(map);
     }
     for (const { map, commit } of changes) if (commit) this.#followers.notify(map, commit);
-    this.#maintenance.afterCommit();
+    this.#maintenance.afterCommit(size.growth < 0);
     return true;
   }
 
@@ -222,7 +224,7 @@ export class EmbeddedStore implements Store, LocalReads, MaintainedStore {
     const problem =
       this.#parts.wal?.problem ?? (this.#maintenance.isFarBehind(false) ? failure : undefined);
     if (problem !== undefined) return isStoreFull(problem) ? 'full' : 'unavailable';
-    return this.#room.admission.isFull ? 'full' : 'ready';
+    return this.#room.isStuck || this.#room.admission.isFull ? 'full' : 'ready';
   }
 
   close(): Promise<void> {
@@ -295,6 +297,10 @@ export class EmbeddedStore implements Store, LocalReads, MaintainedStore {
   }
 
   #mayCommit(size: CommitSize, isLarge: boolean): boolean {
+    const { loggedBytes, tuning } = this.#database;
+    // A checkpoint that is stuck may be waiting for this very deletion.
+    if (this.#room.isStuck && size.growth < 0)
+      return loggedBytes < MAX_CHECKPOINTS_STUCK * tuning.checkpointBytes;
     return !this.#maintenance.isFarBehind(isLarge) && this.#room.fits(size);
   }
 

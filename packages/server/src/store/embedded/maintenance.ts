@@ -53,9 +53,10 @@ export class Maintenance {
   /** A replay would bring none of the messages up to this one. */
   #settledMessages = 0;
   #loggedAtLastTrim = 0;
+  #wasHeldUp = false;
   #isClosed = false;
-  /** As of the last `trim`: change records from before this time are past `logMs`. */
-  #cutoff = Number.NEGATIVE_INFINITY;
+  /** As of the last `trim`. */
+  #now = Number.NEGATIVE_INFINITY;
 
   constructor(
     parts: ChainParts,
@@ -69,7 +70,7 @@ export class Maintenance {
     this.#options = options;
     this.#trimmer = new LogTrimmer(parts.database, store, (map) => store.isInUse(map));
     this.#reclaimer = new Reclaimer(parts, chain, () => this.#unloadMaps());
-    this.#checkpointer = new Checkpointer(parts.database, chain, () => this.#makeRoom());
+    this.#checkpointer = new Checkpointer(parts, chain, () => this.#makeRoom());
   }
 
   /** Small commits do not wait for the backlog of large ones, which wait for all of it. */
@@ -79,10 +80,12 @@ export class Maintenance {
     return backlog > MAX_CHECKPOINTS_BEHIND * room.checkpointBytes;
   }
 
-  afterCommit(): void {
+  afterCommit(hasDeleted: boolean): void {
     const { room } = this.#parts;
+    if (hasDeleted && room.isStuck) this.#failedAt = Number.NEGATIVE_INFINITY;
     room.updateAdmission();
-    if (this.#running === undefined && (this.#isDue || room.isStale)) void this.run(false);
+    if (this.#running === undefined && (this.#isDue || room.isStale || room.isStuck))
+      void this.run(false);
   }
 
   /** Never rejects. A call while a run is under way only waits for that run. */
@@ -99,6 +102,10 @@ export class Maintenance {
     const { database, room } = this.#parts;
     // A busy store waits until a checkpoint is due, or would free enough.
     const isQuiet = database.loggedBytes === this.#loggedAtLastTrim;
+    // A reader that has kept a full store from new data for a whole sweep gives way.
+    const isHeldUp = room.admission.isFull && room.isHeldUp;
+    if (isHeldUp && this.#wasHeldUp) database.readers.revokeEarlier();
+    this.#wasHeldUp = isHeldUp;
     await this.#start(isQuiet || room.admission.isFull, now);
     this.#loggedAtLastTrim = database.loggedBytes;
   }
@@ -132,13 +139,13 @@ export class Maintenance {
     if (this.failure !== undefined) await room.measure();
     await this.#chain.save();
     if (now !== undefined) {
-      this.#cutoff = now - logMs;
+      this.#now = now;
       database.expander.dropPassed();
       await paced(database.receipts.dropOlderThan(now - receiptMs));
     }
     const isUrgent = mustCheckpoint || room.isStuck;
     for (let goesOn = isUrgent || now !== undefined || this.#isDue; goesOn; ) {
-      goesOn = await this.#trimmer.run(this.#cutoff, room.logBudget(logBytes));
+      goesOn = await this.#trimmer.run(this.#now, logMs, room.logBudget(logBytes));
       const isWanted = goesOn || isUrgent || this.#isDue || this.#trimmer.hasPastMaps;
       const isDirty = (): boolean => [...database.maps.loaded.values()].some((map) => map.isDirty);
       if (isWanted && (database.loggedBytes > 0 || isDirty())) await this.#checkpoint();

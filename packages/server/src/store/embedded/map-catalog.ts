@@ -28,7 +28,7 @@ export interface CatalogParts {
  */
 export class MapCatalog {
   readonly loaded = new Map<string, StoredMap>();
-  /** No dormant map has a change record, or else its last commit, from before `oldestTime`. */
+  /** No dormant map has a change record, or else its last use, from before `oldestTime`. */
   readonly dormant = { count: 0, logBytes: 0, oldestTime: Number.POSITIVE_INFINITY };
   root: PageRef | undefined;
   readonly #parts: CatalogParts;
@@ -168,6 +168,6 @@ export class MapCatalog {
   }
 }
 
-export function oldestTimeOf({ oldest, writtenAt }: MapRecord): number {
-  return oldest?.time ?? writtenAt;
+export function oldestTimeOf({ oldest, usedAt }: MapRecord): number {
+  return oldest?.time ?? usedAt;
 }

@@ -26,8 +26,8 @@ export interface LogMark {
 
 export interface MapSummary {
   readonly head: Head;
-  /** The time of its last commit. */
-  readonly writtenAt: number;
+  /** The time of its last commit or, if it is empty, about the last at which it had a follower. */
+  readonly usedAt: number;
   /** The first revision that its change log keeps. */
   readonly logStart: number;
   /** Of the record at `logStart`. Undefined if the log is empty. */
@@ -42,7 +42,7 @@ export interface MapRecord extends MapSummary {
 
 export const NEW_MAP: MapRecord = {
   head: EMPTY_HEAD,
-  writtenAt: 0,
+  usedAt: 0,
   logStart: 1,
   oldest: undefined,
   logEnd: 0,
@@ -58,7 +58,7 @@ export function encodeMapRecord(summary: MapSummary, trees: ByTable<Trees>): Uin
   const refCount = 2 * TABLE_NAMES.length + trees.indexRows.deltas.length;
   const capacity = HEAD_BYTES + 5 * NUMBER_BYTES + refCount * PAGE_REF_BYTES;
   const writer = writeHead(new ByteWriter(capacity + (head.catalog?.length ?? 0)), head);
-  writer.float(summary.writtenAt).uint(summary.logStart).uint(summary.logEnd);
+  writer.float(summary.usedAt).uint(summary.logStart).uint(summary.logEnd);
   if (oldest === undefined) writer.uint(0);
   else writer.uint(oldest.offset + 1).float(oldest.time);
   for (const name of TABLE_NAMES) writePageRef(writer, trees[name].root);
@@ -68,7 +68,7 @@ export function encodeMapRecord(summary: MapSummary, trees: ByTable<Trees>): Uin
 
 export function decodeMapRecord(row: Uint8Array): MapRecord {
   const reader = new ByteReader(row);
-  const [head, writtenAt] = [readHead(reader), reader.float()];
+  const [head, usedAt] = [readHead(reader), reader.float()];
   const [logStart, logEnd, offset] = [reader.uint(), reader.uint(), reader.uint() - 1];
   const oldest = offset < 0 ? undefined : { offset, time: reader.float() };
   const deltas: PageRef[] = [];
@@ -76,7 +76,7 @@ export function decodeMapRecord(row: Uint8Array): MapRecord {
     return { root: readPageRef(reader), deltas: name === 'indexRows' ? deltas : NO_TREES.deltas };
   });
   for (let delta = readPageRef(reader); delta; delta = readPageRef(reader)) deltas.push(delta);
-  return { head: withCatalog(head, reader.rest()), writtenAt, logStart, oldest, logEnd, trees };
+  return { head: withCatalog(head, reader.rest()), usedAt, logStart, oldest, logEnd, trees };
 }
 
 /** Copied, or it would keep a page or a log file in memory. */

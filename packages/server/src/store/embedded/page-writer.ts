@@ -38,6 +38,7 @@ export class PageWriter {
   readonly pacer = new Pacer();
   /** Whether new leaves take the place of cached ones. */
   keepsLeaves = false;
+  addedBytes = 0;
   readonly #files: PageFiles;
   readonly #born: number;
   readonly #fileBytes: number;
@@ -47,7 +48,6 @@ export class PageWriter {
   /** By file. */
   readonly #freedBytes = new Map<number, number>();
   readonly #freedInCache: PageRef[] = [];
-  #addedBytes = 0;
   #batchBytes = 0;
 
   /** `born` is the number of the checkpoint that will have the pages. */
@@ -61,7 +61,11 @@ export class PageWriter {
 
   /** Whether the step should end, so that the space which it frees can come back. */
   get isSpent(): boolean {
-    return this.#addedBytes > this.#stepBytes;
+    return this.addedBytes > this.#stepBytes;
+  }
+
+  get hasFreed(): boolean {
+    return this.#freedBytes.size > 0;
   }
 
   /** Whether to call `pauseIfDue`. */
@@ -77,7 +81,7 @@ export class PageWriter {
     file.waiting.push(bytes);
     file.bytes += bytes.length;
     this.#batchBytes += bytes.length;
-    this.#addedBytes += copiesOf(file) * bytes.length;
+    this.addedBytes += copiesOf(file) * bytes.length;
     if (height > 0 || this.keepsLeaves) this.pages.cache.set(ref, page);
     return ref;
   }

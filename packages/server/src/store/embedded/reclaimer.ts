@@ -40,7 +40,7 @@ export class Reclaimer {
       before = { garbage, ofLeaves };
       const limit = room.garbageLimit;
       // Copying out of a file that a long reader keeps would only take more room.
-      const isHeldUp = pageFiles.retiredBytes > limit / 4;
+      const { isHeldUp } = room;
       const chosen = chooseFiles(
         files.filter(({ born }) => !isHeldUp || !database.readers.hasAny(born)),
         room,

@@ -50,7 +50,7 @@ export class StoredMap implements MapSummary {
   readonly name: string;
   readonly tables: ByTable<Table>;
   head: Head;
-  writtenAt: number;
+  usedAt: number;
   logStart: number;
   oldest: LogMark | undefined;
   logEnd: number;
@@ -67,7 +67,7 @@ export class StoredMap implements MapSummary {
     this.name = name;
     this.tables = byTable((table) => new Table(shapeOf(table, tuning), record.trees[table]));
     this.head = record.head;
-    this.writtenAt = record.writtenAt;
+    this.usedAt = record.usedAt;
     this.logStart = record.logStart;
     this.oldest = record.oldest;
     this.logEnd = record.logEnd;
@@ -75,14 +75,15 @@ export class StoredMap implements MapSummary {
   }
 
   get summary(): MapSummary {
-    const { head, writtenAt, logStart, oldest, logEnd } = this;
-    return { head, writtenAt, logStart, oldest, logEnd };
+    const { head, usedAt, logStart, oldest, logEnd } = this;
+    return { head, usedAt, logStart, oldest, logEnd };
   }
 
   /** Whether a checkpoint has anything to do for it. */
   get isDirty(): boolean {
-    const { head, logStart } = this.stored;
-    return this.isPast || this.lacksRow || this.head !== head || this.logStart !== logStart;
+    const { head, logStart, usedAt } = this.stored;
+    const hasChanged = this.head !== head || this.logStart !== logStart || this.usedAt !== usedAt;
+    return hasChanged || this.isPast || this.lacksRow;
   }
 
   /** Writes the rows of the map's next commit. `advance` must follow. */
@@ -118,7 +119,7 @@ export class StoredMap implements MapSummary {
     const { catalog } = this.head;
     if (indexChanges?.catalog !== undefined) this.head = withCatalog(head, indexChanges.catalog);
     else this.head = head.catalog === catalog ? head : { ...head, catalog };
-    this.writtenAt = time;
+    this.usedAt = time;
     this.isPast = false;
     if (record !== undefined) {
       if (head.revision === this.logStart) this.oldest = { time, offset: this.logEnd };

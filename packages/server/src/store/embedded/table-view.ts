@@ -56,11 +56,13 @@ export class TableView {
     return undefined;
   }
 
-  /** Every key of the memtables, in order. */
-  *writtenKeys(): Steps<SortKey[]> {
+  /** The keys of the memtables, in order. */
+  *writtenKeys(isWanted?: (key: SortKey) => boolean): Steps<SortKey[]> {
     const keys: SortKey[] = [];
+    let steps = 0;
     for (const cursor = yield* this.#cursor({}); cursor.key !== undefined; cursor.advance()) {
-      if (keys.push(cursor.key) % 1024 === 0) yield;
+      if (isWanted?.(cursor.key) ?? true) keys.push(cursor.key);
+      if (++steps % 1024 === 0) yield;
     }
     return keys;
   }

@@ -39,7 +39,8 @@ export class LogTrimmer {
   }
 
   /** Resolves to whether it has loaded dormant maps, and must be called again after a checkpoint. */
-  async run(time: number, budget: number): Promise<boolean> {
+  async run(now: number, logMs: number, budget: number): Promise<boolean> {
+    const time = now - logMs;
     const { maps } = this.#database;
     const sizes = [maps.dormant.logBytes, ...Array.from(maps.loaded.values(), logBytesOf)];
     const cut = { time, bytes: logShare(sizes, budget) };
@@ -51,8 +52,10 @@ export class LogTrimmer {
       if (map.oldest && (map.oldest.time < time || logBytesOf(map) > bytes))
         await this.#trimLog(map, { time, bytes });
       const { size, catalog } = map.head;
-      const isPast = size === 0 && !catalog && !map.oldest && map.writtenAt < time;
-      map.isPast = isPast && !this.#isInUse(map.name);
+      const isEmpty = size === 0 && catalog === undefined;
+      // A follower that leaves gets nearly all of `logMs` to come back to its cursor.
+      if (isEmpty && map.usedAt < now - logMs / 16 && this.#isInUse(map.name)) map.usedAt = now;
+      map.isPast = isEmpty && !map.oldest && map.usedAt < time;
       this.hasPastMaps ||= map.isPast;
       if (pacer.isDue) await pacer.pause();
     }
@@ -98,7 +101,7 @@ export class LogTrimmer {
     try {
       let kept: LogMark | undefined;
       let [low, high] = [logStart + 1, head.revision + 1];
-      if (bytes === 0 || map.writtenAt < time) low = high;
+      if (bytes === 0 || map.usedAt < time) low = high;
       while (low < high) {
         const middle = Math.floor((low + high) / 2);
         const mark = await view.logMark(middle);
@@ -106,7 +109,7 @@ export class LogTrimmer {
         else [high, kept] = [middle, mark];
       }
       // Commits went on meanwhile. The first of them may now be the oldest, or may have ended the log.
-      if (kept === undefined && map.head !== head) kept = { time: map.writtenAt, offset: logEnd };
+      if (kept === undefined && map.head !== head) kept = { time: map.usedAt, offset: logEnd };
       if (map.logStart !== logStart) return;
       this.trimmedBytes += (kept?.offset ?? logEnd) - (map.oldest?.offset ?? 0);
       map.logStart = low;

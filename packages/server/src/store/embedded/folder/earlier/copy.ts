@@ -69,7 +69,7 @@ async function copyMap(
   if (revisions.first + revisions.count !== head.revision + 1)
     refuse(`the change log of the map ${JSON.stringify(name)} has a gap`);
   // The cursors of an empty map get the whole of `logMs` once more.
-  const summary = { head, writtenAt: Date.now(), logStart: revisions.first, oldest, logEnd };
+  const summary = { head, usedAt: Date.now(), logStart: revisions.first, oldest, logEnd };
   return encodeMapRecord(summary, trees);
 }
 

@@ -38,7 +38,7 @@ function decodeMapRecord(row: Uint8Array): MapRecord {
   const reader = new ByteReader(row);
   const [head, logStart, logEnd] = [readHead(reader), reader.uint(), reader.uint()];
   const trees = byTable(() => oneTree(readPageRef(reader)));
-  const times = { writtenAt: 0, oldest: undefined };
+  const times = { usedAt: 0, oldest: undefined };
   return { head: withCatalog(head, reader.rest()), logStart, logEnd, trees, ...times };
 }
 
