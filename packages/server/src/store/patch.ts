@@ -115,12 +115,19 @@ class HunkFinder {
       );
     const sure = alignedFor(longest);
     if (sure !== undefined) return sure;
-    const stretch = part(this.#from, start, end - start);
+    // Most of the cost of two unlike values is this search, so it stays near the aligned places.
+    const reach = LONG_PROBE_BYTES + ((end - start) >> 3);
+    const first = Math.max(start, Math.min(...aligned) - reach);
+    const stretch = part(
+      this.#from,
+      first,
+      Math.min(end, Math.max(...aligned) + longest + reach) - first,
+    );
     const nearestFor = (length: number): number | undefined => {
-      const [bytes, near] = [part(this.#to, probe, length), aligned[0] - start];
+      const [bytes, near] = [part(this.#to, probe, length), aligned[0] - first];
       const [before, after] = [stretch.lastIndexOf(bytes, near), stretch.indexOf(bytes, near)];
       const found = before < 0 || (after >= 0 && after - near < near - before) ? after : before;
-      return found < 0 ? undefined : start + found;
+      return found < 0 ? undefined : first + found;
     };
     const likely = alignedFor(PROBE_BYTES) ?? nearestFor(PROBE_BYTES);
     return likely === undefined ? undefined : (nearestFor(longest) ?? likely);
