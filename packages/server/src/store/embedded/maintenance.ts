@@ -119,7 +119,8 @@ export class Maintenance {
 
   get #isDue(): boolean {
     const { database, room } = this.#parts;
-    return Math.max(database.loggedBytes, this.#trimmer.trimmedBytes) > room.checkpointBytes;
+    const freedBytes = this.#trimmer.trimmedBytes - database.growth;
+    return Math.max(database.loggedBytes, freedBytes) > room.checkpointBytes;
   }
 
   #start(mustCheckpoint: boolean, now: number | undefined): Promise<void> {
