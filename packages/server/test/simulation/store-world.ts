@@ -10,6 +10,8 @@ import { withFakeClock } from './clock.js';
 import { SimulatedDisk } from './disk.js';
 import { SMALL_TUNING } from './tuning.js';
 
+/** With smaller leaves the branches would be a quarter of the data, where they are a hundredth in use. */
+const TUNING = { ...SMALL_TUNING, leafBytes: 512, pageFileBytes: 2048 };
 const COMMITS = 200;
 const LOG_MS = 1500;
 const MAPS = ['big', 'big', 'big', 'big', 'big', 'other', 'brief 1', 'brief 2'];
@@ -43,7 +45,7 @@ class StoreWorld {
 
   async run() {
     const { random, disk } = this;
-    disk.capacity = [1e9, 150_000 + random(50_000)][random(2)];
+    disk.capacity = [1e9, 170_000 + random(50_000)][random(2)];
     disk.odds = {
       failure: [Infinity, 1500, 300][random(3)],
       crash: [Infinity, 1500, 400][random(3)],
@@ -105,9 +107,7 @@ class StoreWorld {
       onCheckpoint: () => () => this.#audit(),
     };
     for (this.#store = undefined; this.#store === undefined; await pause(1)) {
-      this.#store = await this.#tolerate(
-        openEmbeddedStore(this.disk.boot(), options, SMALL_TUNING),
-      );
+      this.#store = await this.#tolerate(openEmbeddedStore(this.disk.boot(), options, TUNING));
       if (this.#store === undefined) this.disk.isFull = false;
     }
     for (const map of this.#models.keys()) while (!(await this.#tolerate(this.#verify(map))));
@@ -220,7 +220,8 @@ class StoreWorld {
       // A record that may be on the disk counts until the log has erased it.
       const refusal = await work.catch(async (error) => {
         await this.#tolerate(Promise.reject(error));
-        while ((await this.#store.health()) === 'unavailable') await pause(50);
+        for (; (await this.#store.health()) === 'unavailable'; await pause(50))
+          await this.#store.trim(Date.now());
       });
       if (refusal) this.seen.refusals++;
       this.#busy.delete(map);
@@ -258,7 +259,7 @@ class StoreWorld {
     await this.#store.close();
     const { maps, strays, bytes } = await auditPages(this.disk.contents);
     assert.deepEqual({ maps: [...maps.keys()], strays, bytes }, { maps: [], strays: [], bytes: 0 });
-    const { logFileBytes, ballastBytes } = SMALL_TUNING;
+    const { logFileBytes, ballastBytes } = TUNING;
     assert(this.disk.usedBytes < 2 * logFileBytes + 2 * ballastBytes + 1000, 'A file is leaked.');
   }
 }
