@@ -23,9 +23,9 @@ export class Rehearsal {
   readonly #map: string;
   readonly #plan: LoadPlan;
   /** A key that the load writes gives up the values that it has now. */
-  readonly #written = new KeyOwners<true>();
-  /** The key for each value of a unique index so far. */
-  readonly #claims = new KeyOwners<string>();
+  readonly #written = new KeyOwners();
+  /** For each value of a unique index so far, the place of its key in `#written`. */
+  readonly #claims = new KeyOwners();
 
   /** Undefined if the map has nothing to lose and no index. It throws if a definition cannot be made. */
   static async begin(db: Client, map: string, plan: LoadPlan): Promise<Rehearsal | undefined> {
@@ -62,18 +62,20 @@ export class Rehearsal {
   async #try(entries: WireEntry[]): Promise<Obstacle | undefined> {
     const { refusal, claims } = await tryEntries(this.#db, this.#map, entries, this.#plan);
     if (refusal) return { at: refusal.at, reason: refusal.message };
-    if (!this.#plan.replaces) for (const [key] of entries) this.#written.set(key, true);
+    if (!this.#plan.replaces) for (const [key] of entries) this.#written.set(key, 0);
     for (const [at, index, digest, holder] of claims) {
       const [key] = entries[at] as WireEntry;
       const claim = `${index} ${digest}`;
-      const isKept = holder !== null && !this.#written.get(holder);
-      const other = this.#claims.get(claim) ?? (isKept ? holder : undefined);
+      const claimant = this.#claims.get(claim);
+      const isKept = holder !== null && this.#written.get(holder) === undefined;
+      const kept = isKept ? holder : undefined;
+      const other = claimant === undefined ? kept : this.#written.keyAt(claimant);
       if (other !== undefined) {
         const where = `the unique index ${quote(index)} of the map ${quote(this.#map)}`;
         const reason = `The keys ${quote(other)} and ${quote(key)} would have the same value in ${where}.`;
         return { at, reason: `${reason} Change one of them, or drop that index first.` };
       }
-      this.#claims.set(claim, key);
+      this.#claims.set(claim, this.#written.set(key, 0));
     }
     return undefined;
   }
