@@ -108,22 +108,28 @@ export const MIN_MEMORY_BYTES = 128 * MiB;
 
 /** From 4 GiB on, the defaults no longer depend on `memoryBytes`. */
 export function defaultLimits(memoryBytes = Math.max(MIN_MEMORY_BYTES, systemMemory())): Limits {
-  const share = (part: number, most: number): number =>
-    Math.min(most, Math.floor(memoryBytes * part));
+  const share = (part: number, most: number, least = 1): number =>
+    Math.max(least, Math.min(most, Math.floor(memoryBytes * part)));
   return {
     memoryBytes,
     ...FIXED_DEFAULTS,
-    transactionBytes: share(1 / 16, 64 * MiB),
-    visitorMemoryBytes: share(1 / 8, 256 * MiB),
+    // Calls fail past these two, so they keep room for the largest value, and for its decoded form.
+    transactionBytes: share(1 / 16, 64 * MiB, 32 * MiB),
+    visitorMemoryBytes: share(1 / 8, 256 * MiB, 64 * MiB),
     residentBytes: share(memoryBytes < 1024 * MiB ? 1 / 8 : 3 / 16, 768 * MiB),
     valueCacheBytes: share(1 / 16, 256 * MiB),
     // A reader that goes far back in a change log can hold this much.
     logBytes: share(1 / 8, 256 * MiB),
-    slowProcesses: memoryBytes < 2048 * MiB ? 1 : 2,
+    slowProcesses: memoryBytes < 1024 * MiB ? 1 : 2,
   };
 }
 
 export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze(defaultLimits());
+
+/** The budget of each kind of thing that waits: the pages of reads, unsent messages, and requests. */
+export function bufferBytes({ memoryBytes }: Limits): number {
+  return Math.min(1024 * MiB, memoryBytes / 32);
+}
 
 /** Room for a call with a value, two sets of captures and its code. */
 export function frameBytes(limits: Limits): number {

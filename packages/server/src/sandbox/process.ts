@@ -15,7 +15,8 @@ const GRACE_MS = 400;
 const URGENT_GRACE_MS = 12;
 const KNOWS_PROCESSOR_TIME = processorTime(process.pid) > 0;
 const TRANSFER_BYTES_PER_MS = 20_000;
-const SEMI_SPACE_MIB = 16;
+/** What V8 has yet to collect: new objects, and the buffers of earlier messages. */
+const GARBAGE_BYTES = 32 * MiB;
 // As in worker.mts, which may import nothing.
 const HEADER_BYTES = 8;
 const OUT_OF_STEP = 3;
@@ -60,6 +61,11 @@ export function spawnBy(launch: Launch): Spawn {
   return (options) => new SandboxProcess(options, launch);
 }
 
+/** V8 keeps two of these for new objects. Larger ones make a scan faster, up to 16 MiB. */
+function semiSpaceMiB({ memoryBytes }: Limits): number {
+  return Math.min(16, Math.ceil(memoryBytes / (128 * MiB)));
+}
+
 function workerProgram({ limits, heapBytes }: ProcessOptions): NodeCommand {
   // Not `.js`: the process may not read the package.json that would make that an ES module.
   const worker = fileURLToPath(new URL('./worker.mjs', import.meta.url));
@@ -72,8 +78,9 @@ function workerProgram({ limits, heapBytes }: ProcessOptions): NodeCommand {
     ...files.map((path) => `--allow-fs-read=${path}`),
     '--disallow-code-generation-from-strings',
     '--no-warnings',
+    '--expose-gc',
     `--max-old-space-size=${Math.ceil(heapBytes / MiB)}`,
-    `--max-semi-space-size=${SEMI_SPACE_MIB}`,
+    `--max-semi-space-size=${semiSpaceMiB(limits)}`,
     worker,
     ses,
     guest,
@@ -218,7 +225,7 @@ class SandboxProcess implements GuestProcess {
       this.#die('time');
     } else if (this.#sizeAtStart > 0 && now >= this.#samplesAt) {
       this.#samplesAt = Number.POSITIVE_INFINITY;
-      const mark = this.#options.allowance() + 2 * SEMI_SPACE_MIB * MiB;
+      const mark = this.#options.allowance() + GARBAGE_BYTES;
       if ((await this.growth()) > mark) this.#die('memory');
       this.#samplesAt = performance.now() + sampleIntervalMs();
     }

@@ -2,6 +2,7 @@
 // hard limit. It gives the guest primitives and two functions, which take at most a string and which
 // visitors cannot reach. It never looks at anything that the guest throws.
 import { readFileSync, readSync, writeSync } from 'node:fs';
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import vm from 'node:vm';
 
 interface Guest {
@@ -21,6 +22,8 @@ const [sesPath, guestPath, settings] = process.argv.slice(2) as [string, string,
 const { DONT_CONTEXTIFY } = vm.constants as unknown as { DONT_CONTEXTIFY: vm.Context };
 // The server checks this too, but Node may have been replaced on the disk since it started.
 if (DONT_CONTEXTIFY === undefined) throw new Error('This Node lacks vm.constants.DONT_CONTEXTIFY.');
+// Only this script is to have `gc`. With the flag on, the guest's context would get one too.
+setFlagsFromString('--no-expose-gc');
 const context = vm.createContext(DONT_CONTEXTIFY, {
   codeGeneration: { strings: true, wasm: false },
 });
@@ -38,6 +41,12 @@ const staging = Buffer.allocUnsafeSlow(64 * 1024);
 const HEADER_BYTES = 8;
 /** The exit status after a cut-off in the middle of a fetch. */
 const OUT_OF_STEP = 3;
+
+const MAX_DEAD_BYTES = JSON.parse(settings).visitorMemoryBytes / 3;
+const BYTES_BETWEEN_LOOKS = 1024 * 1024;
+let movedBytes = 0;
+/** The least that buffers have taken since the last collection. */
+let liveBytes = 0;
 
 // Reading the clock here loads its module before the first exchange.
 let runStartedAt = performance.now();
@@ -59,6 +68,7 @@ function writeAll(bytes: Uint8Array): void {
 }
 
 function send(message: Uint8Array, number: number): void {
+  movedBytes += message.length;
   staging.writeUInt32LE(message.length, 0);
   staging.writeUInt32LE(number, 4);
   const head = message.subarray(0, staging.length - HEADER_BYTES);
@@ -72,6 +82,7 @@ function receive(): number {
   // The server sends a message only in answer to one, so a read never takes part of the next.
   const filled = readAtLeast(staging, 0, HEADER_BYTES);
   const length = staging.readUInt32LE(0);
+  movedBytes += length;
   const inbox = guest.inbox(length);
   staging.copy(inbox, 0, HEADER_BYTES, filled);
   readAtLeast(inbox, filled - HEADER_BYTES, length);
@@ -96,6 +107,20 @@ function setZone(zone: string): void {
   if (typeof zone === 'string') process.env.TZ = zone;
 }
 
+/**
+ * Each message is a new buffer, and V8 lets 64 MiB of dead ones gather, or more. The server counts them
+ * as the visitor's, so under a small `visitorMemoryBytes` it would kill a scan that holds nothing.
+ */
+function collectBuffers(): void {
+  if (movedBytes < BYTES_BETWEEN_LOOKS) return;
+  movedBytes = 0;
+  const bytes = getHeapStatistics().external_memory;
+  const isDue = bytes > liveBytes + MAX_DEAD_BYTES;
+  // V8 frees buffers in the background, so only a later look shows what is left.
+  liveBytes = isDue ? bytes : Math.min(liveBytes, bytes);
+  if (isDue) globalThis.gc?.();
+}
+
 function serveOne(): void {
   const timeout = receive();
   guest.receive();
@@ -109,6 +134,7 @@ function serveOne(): void {
   }
   if (isFetching) process.exit(OUT_OF_STEP);
   send(guest.reply(), 0);
+  collectBuffers();
 }
 
 guest.start(settings, fetchForGuest, setZone);
