@@ -9,6 +9,7 @@ import { Gateway } from './gateway/gateway.js';
 import { listen } from './gateway/http.js';
 import { Catalogs } from './indexes/catalog.js';
 import { withFeeds } from './live/live.js';
+import { IdleReads } from './query/idle-reads.js';
 import { Residents } from './query/residents.js';
 import { Runner } from './runner/runner.js';
 import { Launcher } from './sandbox/launcher.js';
@@ -67,8 +68,8 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
     const engine = new Engine(services);
     closers.push(() => engine.close());
     await engine.start();
-    const residents = new Residents(services);
-    const gateway = new Gateway(withFeeds({ ...services, residents }, engine), access, settings);
+    const reading = { residents: new Residents(services), idleReads: new IdleReads(services) };
+    const gateway = new Gateway(withFeeds({ ...services, ...reading }, engine), access, settings);
     const { url, close } = await listen(gateway, settings);
     // It listens while it drains, so that /readyz can say so.
     closers.push(close, () => gateway.close());

@@ -68,6 +68,7 @@ export class Monitor {
   readonly queries = this.counter('queries', 'Runs of queries, by where the rows were.', [
     'source',
   ]);
+  readonly residentLoads = this.counter('resident_loads', 'Resident copies that were begun.');
   readonly rowsRead = this.counter('rows_read', 'Rows that queries read from the store.');
   readonly evaluations = this.counter('evaluations', "Runs of a live query's stages on a change.");
   readonly slowVisitors = this.counter(

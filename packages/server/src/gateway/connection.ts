@@ -12,13 +12,13 @@ import {
 } from '@sojourn/serializer/protocol';
 import type { WebSocket } from 'ws';
 import { expected } from '../base/errors.js';
-import { frameBytes, type Limits } from '../base/limits.js';
+import { bufferBytes, frameBytes, type Limits } from '../base/limits.js';
 import type { SharedSlice } from '../base/pacing.js';
 import type { LiveServices } from '../live/live.js';
 import { digestOf } from '../rules/claims.js';
 import type { Access, Identity } from './access.js';
 import type { Account } from './accounts.js';
-import { Outbox } from './outbox.js';
+import { Outbox, type Unsent } from './outbox.js';
 import { faultOf } from './refusal.js';
 import { type Greeting, Session, type Transport } from './session.js';
 import { TokenLife } from './token-life.js';
@@ -30,7 +30,6 @@ const CLIENT_ID = /^[\w-]{8,64}$/;
 /** After a frame that took longer than this to decode, the socket is not read for twice as long. */
 const COSTLY_FRAME_MS = 20;
 const REST_FACTOR = 2;
-/** What the calls that are in flight may hold. Past it, reading waits for answers. */
 const MAX_HELD_BYTES = 64 * 1024 * 1024;
 /** How often a client is told that its long frame is still arriving. */
 const PROGRESS_MS = 100;
@@ -44,6 +43,7 @@ export interface Host {
   readonly access: Access;
   /** For taking in the requests of all connections, and for dropping them. */
   readonly intake: SharedSlice;
+  readonly unsent: Unsent;
   authenticate(token: string | null, address: string): Identity | Promise<Identity>;
   /** Throws if the client may not come in. */
   admit(connection: Connection, greeting: Greeting, identity: Identity): Account;
@@ -69,6 +69,8 @@ export class Connection implements Transport {
   readonly #socket: WebSocket;
   readonly #host: Host;
   readonly #address: string;
+  /** What the calls that are in flight may hold. Past it, reading waits for answers. */
+  readonly #maxHeldBytes: number;
   /** Of a signed-in user. */
   #tokenLife: TokenLife | undefined;
   /** The wait for the handshake, or a rest. */
@@ -90,7 +92,8 @@ export class Connection implements Transport {
     this.#address = address;
     this.#socket = socket;
     this.#host = host;
-    this.outbox = new Outbox(socket, {
+    this.#maxHeldBytes = Math.min(MAX_HELD_BYTES, bufferBytes(host.services.limits));
+    this.outbox = new Outbox(socket, host.unsent, {
       congestion: (congested) => {
         this.#regulate();
         if (!congested) this.session?.wake();
@@ -143,7 +146,7 @@ export class Connection implements Transport {
   relieved(): void {
     const left = this.session?.callsInFlight ?? 0;
     // Which call held which bytes is not tracked: each is taken to have held its share.
-    const wasOver = this.#heldBytes > MAX_HELD_BYTES;
+    const wasOver = this.#heldBytes > this.#maxHeldBytes;
     this.#heldBytes *= left / (left + 1);
     if (wasOver) this.#regulate();
     if (this.#draining && left === 0) this.#sayGoodbye();
@@ -182,7 +185,7 @@ export class Connection implements Transport {
 
   #regulate(): void {
     const isTakingIn = this.#resting || this.#backlog !== undefined;
-    const hold = isTakingIn || this.outbox.congested || this.#heldBytes > MAX_HELD_BYTES;
+    const hold = isTakingIn || this.outbox.congested || this.#heldBytes > this.#maxHeldBytes;
     if (hold && !this.#ending) this.#socket.pause();
     else if (this.#socket.isPaused) this.#socket.resume();
   }

@@ -5,7 +5,7 @@ import { SojournError } from '@sojourn/serializer';
 import { Up } from '@sojourn/serializer/protocol';
 import { WebSocketServer } from 'ws';
 import { tooMany } from '../base/errors.js';
-import { frameBytes } from '../base/limits.js';
+import { bufferBytes, frameBytes } from '../base/limits.js';
 import type { Settings } from '../base/options.js';
 import { SharedSlice } from '../base/pacing.js';
 import type { LiveServices } from '../live/live.js';
@@ -13,6 +13,7 @@ import type { Access, Identity } from './access.js';
 import { type Account, Accounts } from './accounts.js';
 import { Connection, type Host } from './connection.js';
 import { HandshakeDelays } from './handshake-delays.js';
+import type { Unsent } from './outbox.js';
 import { faultOf } from './refusal.js';
 import type { Greeting } from './session.js';
 
@@ -35,6 +36,7 @@ function refuseUpgrade(socket: Duplex, status: string, reason: string): void {
 export class Gateway implements Host {
   readonly services: LiveServices;
   readonly intake = new SharedSlice(INTAKE_MS);
+  readonly unsent: Unsent;
   draining = false;
   readonly access: Access;
   readonly #accounts = new Accounts();
@@ -52,6 +54,7 @@ export class Gateway implements Host {
     const { monitor, limits } = services;
     this.services = services;
     this.access = access;
+    this.unsent = { bytes: 0, maxBytes: bufferBytes(limits) };
     this.#origins = new Set(allowedOrigins);
     this.#sockets = new WebSocketServer({
       noServer: true,
@@ -65,6 +68,7 @@ export class Gateway implements Host {
     monitor.gauge('connections', 'Open connections.', () => this.#byClient.size);
     monitor.gauge('calls_in_flight', 'Calls that are not answered yet.', total('callsInFlight'));
     monitor.gauge('subscriptions', 'Open subscriptions, watches and streams.', total('openEnded'));
+    monitor.gauge('unsent_bytes', 'Messages that wait for their sockets.', () => this.unsent.bytes);
     const requests = monitor.counter('requests', 'Requests, by kind.', ['kind'], () => {
       for (const [kind, tag] of Object.entries(Up)) {
         if (tag >= Up.Maps) requests.inc({ kind }, this.#requests[tag]);

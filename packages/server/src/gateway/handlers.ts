@@ -13,7 +13,8 @@ import { runWatch } from '../live/watch.js';
 import { runToEnding } from '../query/ending.js';
 import type { Query } from '../query/query.js';
 import type { QueryJob } from '../query/query-job.js';
-import { runQuery } from '../query/run-query.js';
+import { querySteps } from '../query/run-query.js';
+import { finish, scanSteps } from '../query/steps.js';
 import type { Snapshot } from '../store/store.js';
 import type { OpenRequest } from './open-request.js';
 import type { OpenableRequest } from './requests.js';
@@ -51,10 +52,10 @@ export async function handle(
     }
     case 'stream':
       return onSnapshot(request.query, async (job) => {
-        for await (const items of runQuery(services, { ...job, sink: { kind: 'stream' } })) {
-          stream.sendItems(items);
-          await stream.room();
-        }
+        const streamed = { ...job, sink: { kind: 'stream' } } as const;
+        await finish(
+          querySteps<'stream'>(services, streamed, stream, (items) => stream.sendItems(items)),
+        );
         return null;
       });
     case 'watch':
@@ -148,10 +149,10 @@ async function dump(
       await stream.room();
     }
     for (const map of maps) {
-      for await (const rows of (snapshots.get(map) as Snapshot).scan({})) {
-        stream.sendEntries(map, rows);
-        await stream.room();
-      }
+      const source = snapshots.get(map) as Snapshot;
+      await finish(
+        scanSteps(services, source, {}, stream, (rows) => stream.sendEntries(map, rows)),
+      );
     }
     return null;
   } finally {

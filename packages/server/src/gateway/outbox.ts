@@ -12,6 +12,12 @@ export function bytesOfItems(items: readonly (Uint8Array | string | null)[]): nu
   return items.reduce((bytes, item) => bytes + (item?.length ?? 0) + MESSAGE_OVERHEAD, 0);
 }
 
+/** What the outboxes of all connections hold. Past `maxBytes`, each is congested with one piece. */
+export interface Unsent {
+  bytes: number;
+  readonly maxBytes: number;
+}
+
 export interface OutboxEvents {
   congestion(congested: boolean): void;
   /** A piece has left while it was congested, so the peer is reading. */
@@ -27,6 +33,9 @@ export class Outbox {
   sendsParts = false;
   readonly #socket: WebSocket;
   readonly #events: OutboxEvents;
+  readonly #total: Unsent;
+  /** Its part of the total. */
+  #unsentBytes = 0;
   #messages: ServerMessage[] = [];
   #sizes: number[] = [];
   /** What is left of a frame whose first pieces were written. */
@@ -37,7 +46,8 @@ export class Outbox {
   #congested = false;
   #whenEmpty: (() => void) | undefined;
 
-  constructor(socket: WebSocket, events: OutboxEvents) {
+  constructor(socket: WebSocket, total: Unsent, events: OutboxEvents) {
+    this.#total = total;
     this.#socket = socket;
     this.#events = events;
   }
@@ -101,7 +111,11 @@ export class Outbox {
 
   #gauge(): void {
     const unsentBytes = this.#waitingBytes + (this.#rest?.length ?? 0) + this.#writingBytes;
-    const congested = unsentBytes > HIGH_WATER_BYTES;
+    const total = this.#total;
+    // A closed socket calls back for every write, so its part comes down to nothing too.
+    total.bytes += unsentBytes - this.#unsentBytes;
+    this.#unsentBytes = unsentBytes;
+    const congested = unsentBytes > (total.bytes > total.maxBytes ? PIECE_BYTES : HIGH_WATER_BYTES);
     if (congested === this.#congested) return;
     this.#congested = congested;
     this.#events.congestion(congested);

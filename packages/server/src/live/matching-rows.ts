@@ -2,27 +2,29 @@
 import { compareKeys } from '@sojourn/serializer/protocol';
 import type { KeyedValue } from '../model/entry.js';
 import type { Query, QueryServices } from '../query/query.js';
-import type { ChangeEvent, Requester } from '../query/requester.js';
-import { runQuery } from '../query/run-query.js';
+import type { ChangeEvent, ResponseStream } from '../query/requester.js';
+import { querySteps } from '../query/run-query.js';
+import { type ReadSteps, scanSteps } from '../query/steps.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import type { Snapshot } from '../store/store.js';
 
-/** Pages in the order of the query's range, none empty. */
-export async function* matchingRows(
+/** Gives `take` pages in the order of the query's range, none empty, and one in a step at most. */
+export function matchingRows(
   services: QueryServices,
   query: Query,
   snapshot: Snapshot,
-  requester: Requester,
-): AsyncGenerator<KeyedValue[]> {
+  requester: ResponseStream,
+  take: (rows: KeyedValue[]) => void,
+): ReadSteps {
   // The planner may find an index for a read rule.
   if (query.stages.length > 0 || query.visibility?.branches !== undefined) {
     const job = { query, sink: { kind: 'rows' }, source: snapshot, live: true, requester } as const;
-    yield* runQuery<'rows'>(services, job);
-    return;
+    return querySteps<'rows'>(services, job, requester, take);
   }
   const source = visiblePart(services.runner, snapshot, query.visibility, requester);
-  for await (const { keys, values } of source.scan(query.range))
-    yield keys.map((key, index) => ({ key, value: values[index] as Uint8Array }));
+  return scanSteps(services, source, query.range, requester, ({ keys, values }) =>
+    take(keys.map((key, index) => ({ key, value: values[index] as Uint8Array }))),
+  );
 }
 
 /** The entries that leave and enter between two queries that differ only in their visibility. */
@@ -30,25 +32,23 @@ export async function* differingRows(
   services: QueryServices,
   [from, to]: readonly [Query, Query],
   snapshot: Snapshot,
-  requester: Requester,
+  requester: ResponseStream,
 ): AsyncGenerator<Omit<ChangeEvent, 'cursor'>[]> {
   const direction = from.range.reverse ? -1 : 1;
   const sides = [from, to].map((query) => {
-    return {
-      pages: matchingRows(services, query, snapshot, requester),
-      rows: [] as KeyedValue[],
-      isDone: false,
+    const take = (rows: KeyedValue[]): void => {
+      // Reversed, so that rows are taken from the end.
+      side.rows = rows.toReversed();
     };
+    const steps = matchingRows(services, query, snapshot, requester, take);
+    const side = { steps, rows: [] as KeyedValue[], isDone: false };
+    return side;
   });
   const [old, next] = sides as [(typeof sides)[0], (typeof sides)[0]];
   try {
-    while (!old.isDone || !next.isDone) {
+    while (sides.some(({ rows, isDone }) => rows.length > 0 || !isDone)) {
       for (const side of sides) {
-        if (side.rows.length > 0 || side.isDone) continue;
-        const page = await side.pages.next();
-        // Reversed, so that rows are taken from the end.
-        if (page.done) side.isDone = true;
-        else side.rows = page.value.toReversed();
+        if (side.rows.length === 0 && (await side.steps.next()).done) side.isDone = true;
       }
       const changes: Omit<ChangeEvent, 'cursor'>[] = [];
       while (sides.every(({ rows, isDone }) => rows.length > 0 || isDone)) {
@@ -63,6 +63,6 @@ export async function* differingRows(
       if (changes.length > 0) yield changes;
     }
   } finally {
-    for (const { pages } of sides) await pages.return(undefined);
+    for (const { steps } of sides) await steps.return();
   }
 }

@@ -3,6 +3,7 @@ import { rangeAfter } from '../model/key-range.js';
 import type { SinkItems } from '../model/query-jobs.js';
 import { fingerprint, inKeyOrder, isPerEntry, type Query, visitorsIn } from '../query/query.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
+import { finish } from '../query/steps.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
@@ -92,8 +93,7 @@ async function sendSnapshot(
       previous: null,
     };
   };
-  for await (const rows of matchingRows(services, query, snapshot, subscriber.stream)) {
-    subscriber.stream.sendChanges(rows.map(enter));
-    await subscriber.room();
-  }
+  const { stream } = subscriber;
+  const send = (rows: SinkItems['rows'][]): void => stream.sendChanges(rows.map(enter));
+  await finish(matchingRows(services, query, snapshot, stream, send));
 }

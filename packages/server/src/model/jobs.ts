@@ -3,7 +3,7 @@
 import type { LogLine } from '@sojourn/serializer/protocol';
 import type { CallsJob } from './call-jobs.js';
 import type { IndexKeysJob, ProjectJob, VerdictsJob } from './entry-jobs.js';
-import type { DropJob, ResidentJob, StepJob } from './query-jobs.js';
+import type { DropJob, ResidentJob, StepJob, WeighJob } from './query-jobs.js';
 import type { CodeTraits, VisitorRef } from './visitor.js';
 
 export interface Definition extends CodeTraits {
@@ -59,5 +59,6 @@ export type GuestJob<V = VisitorRef> =
   | VerdictsJob<V>
   | StepJob<V>
   | ResidentJob
+  | WeighJob
   | DropJob
   | ProjectJob<V>;

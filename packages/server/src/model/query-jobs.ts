@@ -91,6 +91,8 @@ export interface StepJob<V = VisitorRef> {
   /** With the first step only. */
   readonly plan: QueryPlan<V> | null;
   readonly page: RowPage | null;
+  /** The unread rows of its last page are to be left out, since the next page has them again. */
+  readonly dropsPage: boolean;
 }
 
 export type StepOutcome =
@@ -98,6 +100,8 @@ export type StepOutcome =
       readonly kind: 'paused' | 'needsPage' | 'done';
       readonly logs: LogLine[] | null;
       readonly items: unknown[];
+      /** How many rows at the end of its page the query has yet to visit. */
+      readonly unread: number;
       /** Ends the query, after the items. */
       readonly failure: Failure | null;
     }
@@ -121,8 +125,16 @@ export type ResidentJob =
       readonly values: readonly (Uint8Array | null)[];
     };
 
+/** Answers with the bytes that each row would take in a copy. */
+export interface WeighJob {
+  readonly kind: 'weigh';
+  readonly page: RowPage;
+}
+
 export interface DropJob {
   readonly kind: 'drop';
-  readonly queries: readonly number[];
-  readonly residents: readonly number[];
+  readonly queries?: readonly number[];
+  /** Queries whose next step will drop their page. It can be freed now. */
+  readonly pagesOf?: readonly number[];
+  readonly residents?: readonly number[];
 }

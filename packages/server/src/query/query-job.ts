@@ -4,6 +4,7 @@ import type { Head, Snapshot } from '../store/store.js';
 import type { AccessPath } from './plan/planner.js';
 import type { Query } from './query.js';
 import type { Requester } from './requester.js';
+import type { PlacedPage, Rest } from './row-reader.js';
 
 export interface QueryJob<Kind extends Sink['kind'] = Sink['kind']> {
   readonly query: Query;
@@ -18,8 +19,8 @@ export interface QueryJob<Kind extends Sink['kind'] = Sink['kind']> {
 }
 
 export interface PlannedJob extends Omit<QueryJob, 'source'> {
-  /** From the first row on, each time that it is called. `firstRows` is how many the query is likely to need. */
-  pages(firstRows?: number): AsyncIterable<RowPage>;
+  /** From the first row on, or only the `rest`. `firstRows` is how many the query is likely to need. */
+  pages(firstRows?: number, rest?: Rest): AsyncIterable<PlacedPage>;
   /** Set if the rows are all entries of a range at this head, so that a resident copy has them too. */
   readonly head: Head | undefined;
   readonly isStored: boolean;

@@ -1,6 +1,5 @@
 import type { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
-import { nextTurn } from '../base/pacing.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { limitError, type Stop, visitorError } from '../model/failures.js';
 import { isWhole } from '../model/key-range.js';
@@ -16,12 +15,13 @@ import { Escalation } from '../runner/escalation.js';
 import { type Attempt, attemptOf, type Job, type Unit } from '../runner/job.js';
 import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
 import { newSeed } from '../semantics/ambient.js';
-import { readAhead } from '../store/pages.js';
+import type { IdleRead } from './idle-reads.js';
 import { runInPlace } from './in-place.js';
 import { suggestIndex } from './plan/suggestion.js';
 import { mayStopEarly, type QueryServices } from './query.js';
 import type { PlannedJob } from './query-job.js';
 import type { ResidentUse } from './residents.js';
+import { type PlacedPage, RowReader } from './row-reader.js';
 
 let nextQuery = 0;
 
@@ -29,9 +29,10 @@ let nextQuery = 0;
 class Execution {
   readonly id = nextQuery++;
   process: ProcessQueue | undefined;
-  pages: AsyncIterator<RowPage> | undefined;
-  readAhead: Promise<IteratorResult<RowPage>> | undefined;
-  pageCount = 0;
+  reader: RowReader<PlacedPage> | undefined;
+  /** How many rows of its page the process has yet to visit. */
+  unread = 0;
+  dropsPage = false;
   needsPage = true;
   /** For the next step. */
   page: RowPage | null = null;
@@ -46,7 +47,7 @@ class Execution {
  * when it outruns its slice, loses its process or changes a shared row. The snapshot, clock and seed
  * stay the same, so it gives the same items, and skips those that it has given.
  */
-export class QueryRun implements Job<Unit>, Unit {
+export class QueryRun implements Job<Unit>, Unit, IdleRead {
   readonly lane = 'queries';
   readonly escalation: Escalation;
   isDone = false;
@@ -79,6 +80,21 @@ export class QueryRun implements Job<Unit>, Unit {
 
   get home(): ProcessQueue | undefined {
     return this.#execution.releaseProcess && this.#execution.process;
+  }
+
+  get heldBytes(): number {
+    return (this.#execution.reader?.heldBytes ?? 0) + (this.#job.access.keys?.heldBytes ?? 0);
+  }
+
+  /** The stages keep their state in the sandbox, and ask for a page when they next run. */
+  release(): void {
+    const execution = this.#execution;
+    const { id, process, reader, unread } = execution;
+    this.#job.access.keys?.release();
+    reader?.release(unread);
+    if (unread === 0) return;
+    [execution.unread, execution.dropsPage] = [0, true];
+    if (process?.running) void process.run({ job: { kind: 'drop', pagesOf: [id] } });
   }
 
   takeItems(): unknown[] {
@@ -165,24 +181,26 @@ export class QueryRun implements Job<Unit>, Unit {
     const plan = execution.process === undefined ? this.#plan(resident) : null;
     if (plan !== null) this.#countRun(resident === null ? 'store' : 'resident');
     if (isAlone) execution.releaseProcess ??= runner.sandbox.slowQueries.keep(process);
-    const { id, page } = execution;
+    const { id, page, dropsPage } = execution;
     execution.process = process;
     execution.page = null;
+    execution.dropsPage = false;
     const leftMs = limits.queryMs - this.#spentMs;
     return process.run({
-      job: { kind: 'step', query: id, plan, page },
+      job: { kind: 'step', query: id, plan, page, dropsPage },
       quota: this.escalation.quota,
       hardMs: isAlone ? leftMs : Math.min(leftMs, process.hardMs),
     });
   }
 
-  #take({ kind, items, logs, failure }: Extract<StepOutcome, { items: unknown }>): void {
+  #take({ kind, items, logs, failure, unread }: Extract<StepOutcome, { items: unknown }>): void {
     const execution = this.#execution;
     this.#print(logs);
     this.#items = items.slice(Math.max(0, this.#itemsGiven - execution.items));
     this.#itemsGiven += this.#items.length;
     execution.items += items.length;
     execution.needsPage = kind === 'needsPage';
+    execution.unread = unread;
     this.isDone = kind === 'done';
     if (failure !== null) this.error = visitorError(failure, this.#job.visitors);
   }
@@ -200,11 +218,11 @@ export class QueryRun implements Job<Unit>, Unit {
   }
 
   #startOver(dropsResident: boolean): void {
-    const { id, process, pages, releaseProcess } = this.#execution;
-    pages?.return?.().catch(() => {});
+    const { id, process, reader, releaseProcess } = this.#execution;
+    reader?.release();
     releaseProcess?.();
     if (!this.isDone && process?.running)
-      void process.run({ job: { kind: 'drop', queries: [id], residents: [] } });
+      void process.run({ job: { kind: 'drop', queries: [id] } });
     this.#execution = new Execution();
     if (!dropsResident) return;
     this.#resident?.release();
@@ -222,14 +240,8 @@ export class QueryRun implements Job<Unit>, Unit {
   async #nextPage(): Promise<RowPage> {
     const { query, isStored } = this.#job;
     const execution = this.#execution;
-    const pages = execution.pages ?? this.#job.pages()[Symbol.asyncIterator]();
-    execution.pages = pages;
-    const next = await (execution.readAhead ?? pages.next());
-    // The store reads while the sandbox works. A query that stops early seldom gets this far.
-    const readsAhead = !next.done && ++execution.pageCount > 2;
-    // In the next turn, by when this page has been sent.
-    execution.readAhead = readsAhead ? readAhead(nextTurn().then(() => pages.next())) : undefined;
-    const { keys, values } = next.done ? END_OF_ROWS : next.value;
+    execution.reader ??= new RowReader((rest) => this.#job.pages(rest?.rows, rest));
+    const { keys, values } = (await execution.reader.next()) ?? END_OF_ROWS;
     if (isStored) this.#services.residents.noteRead(query.map, keys.length);
     await this.#services.code.admitValues(values);
     return { keys, values };

@@ -8,6 +8,7 @@ import { Visitor } from '../model/visitor.js';
 import type { Visibility } from '../rules/visibility.js';
 import type { Snapshot } from '../store/store.js';
 import type { Services } from '../transaction/services.js';
+import type { IdleReads } from './idle-reads.js';
 import type { Residents } from './residents.js';
 
 /** A query, less its terminal. */
@@ -41,6 +42,7 @@ export type Ending =
 
 export interface QueryServices extends Services {
   readonly residents: Residents;
+  readonly idleReads: IdleReads;
 }
 
 /** The same entries in key order: a range of an index becomes a first stage. A first read checks the bounds. */

@@ -1,15 +1,13 @@
 // The server's side of the decoded copies that the query process keeps. They are only a cache:
 // whatever goes wrong with one, it is dropped and the query reads the store.
 import { Semaphore } from '../base/semaphore.js';
-import type { ResidentJob } from '../model/query-jobs.js';
+import type { ResidentJob, RowPage } from '../model/query-jobs.js';
 import { type Head, PAGE_BYTES, type Position, samePosition } from '../store/store.js';
 import type { Services } from '../transaction/services.js';
+import { estimateCopy, MIN_ROW_BYTES } from './copy-size.js';
 import { logDiff } from './log-diff.js';
 
 const MAX_JOB_MS = 20_000;
-const MIN_ROW_BYTES = 64;
-/** Enough rows to tell that a map is far too large without loading it. */
-const SAMPLE_ROWS = 4096;
 /** A map of this size is loaded for its first scan, as a scan of the store would save little. */
 const FREE_ROWS = 250_000;
 const MIN_PATCH_WRITES = 4096;
@@ -24,6 +22,8 @@ class Resident {
   readonly map: string;
   position: Position | undefined;
   bytes = 0;
+  /** While it is loaded, what it is expected to come to. */
+  plannedBytes = 0;
   users = 0;
 
   constructor(map: string) {
@@ -65,7 +65,7 @@ export class Residents {
     if (use !== undefined) return use;
 
     const facts = this.#coldFacts(map);
-    const fits = head.size * facts.rowBytes <= this.#services.limits.residentBytes;
+    const fits = head.size * facts.rowBytes <= this.#room(map);
     const isEarned = facts.rowsRead + (scansAll ? FREE_ROWS : 0) >= head.size;
     // Counted now, so that scans which start together do not all read the store.
     if (scansAll) facts.rowsRead = Math.max(facts.rowsRead, head.size);
@@ -87,6 +87,14 @@ export class Residents {
   noteRead(map: string, rows: number): void {
     this.#services.monitor.rowsRead.inc(rows);
     this.#coldFacts(map).rowsRead += rows;
+  }
+
+  /** What a copy of this map may take. Other copies make way for it, unless they are in use. */
+  #room(map: string): number {
+    let room = this.#services.limits.residentBytes;
+    for (const other of this.#copies.values())
+      if (other.users > 0 && other.map !== map) room -= Math.max(other.bytes, other.plannedBytes);
+    return room;
   }
 
   #coldFacts(map: string): { rowBytes: number; rowsRead: number } {
@@ -136,7 +144,7 @@ export class Residents {
   }
 
   async #load(resident: Resident): Promise<boolean> {
-    const { store, limits, monitor } = this.#services;
+    const { store, limits, monitor, runner } = this.#services;
     const snapshot = await store.snapshot(resident.map);
     const facts = this.#coldFacts(resident.map);
     facts.rowsRead = 0;
@@ -148,14 +156,18 @@ export class Residents {
       const fits = await this.#send(resident, job);
       rows += keys.length;
       monitor.rowsRead.inc(keys.length);
-      const rowBytes = resident.bytes / rows;
-      const hopeless =
-        rows >= SAMPLE_ROWS && rowBytes * snapshot.head.size > 2 * limits.residentBytes;
-      if (fits && !hopeless) return true;
-      facts.rowBytes = Math.max(MIN_ROW_BYTES, rowBytes);
-      return false;
+      // The estimate was too low. The map is not tried again until this is forgotten, or it shrinks.
+      if (!fits) facts.rowBytes = Math.max(facts.rowBytes, resident.bytes / rows);
+      return fits;
     };
     try {
+      // The process starts while the store is read.
+      void runner.sandbox.queries.start();
+      const bytes = await estimateCopy(snapshot, limits.residentBytes, (rows) => this.#weigh(rows));
+      facts.rowBytes = Math.max(MIN_ROW_BYTES, bytes / Math.max(1, snapshot.head.size));
+      if (bytes > this.#room(resident.map)) return false;
+      resident.plannedBytes = bytes;
+      monitor.residentLoads.inc();
       for await (const { keys, values } of snapshot.scan({})) {
         if (!(await appending)) return false;
         await this.#services.code.admitValues(values);
@@ -164,8 +176,20 @@ export class Residents {
       resident.position = snapshot.head;
       return (await appending) && rows > 0;
     } finally {
+      resident.plannedBytes = 0;
       snapshot.close();
     }
+  }
+
+  async #weigh(page: RowPage): Promise<number[]> {
+    const { queries } = this.#services.runner.sandbox;
+    const { outcomes, stop } = await queries.run({
+      job: { kind: 'weigh', page },
+      hardMs: MAX_JOB_MS,
+    });
+    if (stop === 'lost') throw new Error('The query process was lost.');
+    // A row that the process cannot hold even by itself cannot be in a copy.
+    return (outcomes[0] as number[] | undefined) ?? page.keys.map(() => Number.MAX_SAFE_INTEGER);
   }
 
   async #moveTo(resident: Resident, head: Head): Promise<boolean> {
@@ -224,7 +248,6 @@ export class Residents {
       this.#bytes -= resident.bytes;
     }
     const { queries } = this.#services.runner.sandbox;
-    if (queries.running)
-      void queries.run({ job: { kind: 'drop', queries: [], residents: [resident.id] } });
+    if (queries.running) void queries.run({ job: { kind: 'drop', residents: [resident.id] } });
   }
 }

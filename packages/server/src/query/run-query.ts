@@ -6,23 +6,45 @@ import { type AccessPath, planAccess } from './plan/planner.js';
 import { type QueryServices, visitorsIn } from './query.js';
 import type { PlannedJob, QueryJob } from './query-job.js';
 import { QueryRun } from './query-run.js';
+import type { ResponseStream } from './requester.js';
+import { restOf } from './row-reader.js';
+import { finish, type ReadSteps, withRoom } from './steps.js';
 
-/** Gives the sink's items, a step's worth at a time. It does no work while it is not being read. */
-export async function* runQuery<Kind extends Sink['kind']>(
+/**
+ * Gives `take` the sink's items, a step's worth at a time, and never none. With a `stream`, a step
+ * waits until that has room.
+ */
+export async function* querySteps<Kind extends Sink['kind']>(
   services: QueryServices,
   job: QueryJob<Kind>,
-): AsyncGenerator<SinkItems[Kind][]> {
-  const run = new QueryRun(services, await planJob(services, job));
-  const step = (): Promise<void> => services.runner.run(run);
+  stream: ResponseStream | undefined,
+  take: (items: SinkItems[Kind][]) => void,
+): ReadSteps {
+  const { runner, idleReads } = services;
+  const { quota } = job.requester;
+  const step = async (run: QueryRun): Promise<void> => {
+    idleReads.delete(run);
+    await runner.run(run);
+    const items = run.takeItems() as SinkItems[Kind][];
+    if (items.length > 0) take(items);
+    if (run.error !== undefined) throw run.error;
+    if (!run.isDone) idleReads.add(run);
+  };
+  const start = async (): Promise<QueryRun> => {
+    const run = new QueryRun(services, await planJob(services, job));
+    if (run.escalation.tier === 'interpreter') await step(run);
+    else idleReads.add(run);
+    return run;
+  };
+  const run = await (stream ? withRoom(stream, quota.reads, start) : start());
   try {
     while (!run.isDone) {
-      if (run.escalation.tier === 'interpreter') await step();
-      else await run.begin().then(() => job.requester.quota.steps.hold(step));
-      const items = run.takeItems() as SinkItems[Kind][];
-      if (items.length > 0) yield items;
-      if (run.error !== undefined) throw run.error;
+      yield;
+      await run.begin();
+      await withRoom(stream, quota.steps, () => step(run));
     }
   } finally {
+    idleReads.delete(run);
     run.close();
   }
 }
@@ -32,7 +54,7 @@ export async function collectQuery<Kind extends Sink['kind']>(
   job: QueryJob<Kind>,
 ): Promise<SinkItems[Kind][]> {
   const steps: SinkItems[Kind][][] = [];
-  for await (const items of runQuery(services, job)) steps.push(items);
+  await finish(querySteps(services, job, undefined, (items) => steps.push(items)));
   return steps.flat() as SinkItems[Kind][];
 }
 
@@ -50,15 +72,17 @@ async function planJob(services: QueryServices, job: QueryJob): Promise<PlannedJ
   if ('keys' in source) {
     return complete(
       { query: job.query, index: undefined, pages: undefined, isShort: true },
-      async function* () {
-        yield source;
+      async function* (_firstRows, rest) {
+        const from = rest === undefined ? 0 : source.keys.indexOf(rest.key) + 1;
+        if (from === 0) yield source;
+        else yield { keys: source.keys.slice(from), values: source.values.slice(from) };
       },
     );
   }
   const visible = visiblePart(services.runner, source, job.query.visibility, requester);
   const access = planned?.access ?? (await planFor(services, job, visible, now));
-  const pages: PlannedJob['pages'] =
-    access.pages ?? ((firstRows) => visible.scan(access.query.range, firstRows));
+  const pages: PlannedJob['pages'] = (firstRows, rest) =>
+    access.pages?.(rest) ?? visible.scan(restOf(access.query.range, rest), firstRows);
   // A resident copy has every entry, also those that a rule or an expiry hides.
   const isWhole = access.pages === undefined && !(visible instanceof FilteredSnapshot);
   return complete(access, pages, isWhole ? visible.head : undefined);

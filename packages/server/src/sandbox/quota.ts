@@ -9,6 +9,8 @@ const UNTIMED_AFTER_CALLS = 1000;
 const TIMED_AFTER_OVERRUN_MS = 60_000;
 const MAX_SLOW_CALLS = 3;
 const MAX_RUNNING_STEPS = 3;
+/** Enough to hide the round trips to Redis. */
+const MAX_RUNNING_READS = 16;
 
 /** One account's use of the sandbox, by which it is kept from crowding out the others. */
 export class Quota {
@@ -18,6 +20,8 @@ export class Quota {
   cleanRuns = 0;
   /** Held for a step of a query. */
   readonly steps = new Semaphore(MAX_RUNNING_STEPS);
+  /** Held for a step of a stream, a snapshot or an export that needs no sandbox. */
+  readonly reads = new Semaphore(MAX_RUNNING_READS);
   /** Held while a read rule is asked about a page of entries. */
   readonly rulePages = new Semaphore(1);
   #usage = 0;

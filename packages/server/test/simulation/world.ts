@@ -14,6 +14,7 @@ import { decodeDefinition } from '../../src/indexes/definition.js';
 import { withFeeds } from '../../src/live/live.js';
 import { indexKeysOf } from '../../src/model/index-key.js';
 import { indexRow } from '../../src/model/spans.js';
+import { IdleReads } from '../../src/query/idle-reads.js';
 import { Residents } from '../../src/query/residents.js';
 import { Runner } from '../../src/runner/runner.js';
 import { Quota } from '../../src/sandbox/quota.js';
@@ -220,7 +221,7 @@ class World {
       server.engine = new Engine(services);
       await server.engine.start();
       server.services = withFeeds(
-        { ...services, residents: new Residents(services) },
+        { ...services, residents: new Residents(services), idleReads: new IdleReads(services) },
         server.engine,
       );
       server.signIn = signInTo(services);

@@ -2,7 +2,7 @@
 import { paced, type Steps } from '../../base/pacing.js';
 import { fetchEntries } from '../../indexes/scan.js';
 import { isOneIndexKey } from '../../model/index-range.js';
-import type { Range } from '../../model/key-range.js';
+import { narrow, type Range } from '../../model/key-range.js';
 import { fromSortKey, type SortKey, toSortKey } from '../../model/sort-key.js';
 import { SortedKeys } from '../../model/sorted-keys.js';
 import { idOfSpan, isEmptySpan, type Span, spanOfKeys } from '../../model/spans.js';
@@ -14,6 +14,8 @@ import type { Lookup } from './options.js';
 const READ_ROWS = 4096;
 /** Each costs a read whenever the merge needs more. */
 const MAX_STREAMS = 32;
+/** A key is a slice of its index row, and keeps that alive. */
+const KEY_BYTES = 96;
 
 /** The first keys of one index key's rows, which are in key order. */
 interface Stream {
@@ -104,7 +106,7 @@ export class Candidates {
       limit = nextPageRows(limit);
     }
     for (const keyRange of lookup.keyRanges) {
-      for await (const page of snapshot.scan(keyRange)) {
+      for await (const page of snapshot.scan(narrow(keyRange, range.gte, range.lt))) {
         for (const key of page.keys) keys.push(toSortKey(key));
         if (keys.length > maxRows) return undefined;
       }
@@ -121,8 +123,12 @@ export class Candidates {
     return this.#streams.length === 1 ? this.#streams[0]?.keys.length : undefined;
   }
 
-  async *pages(): AsyncGenerator<Rows> {
-    let size = FIRST_PAGE_ROWS;
+  get heldBytes(): number {
+    return this.#streams.reduce((bytes, { keys }) => bytes + keys.length * KEY_BYTES, 0);
+  }
+
+  async *pages(firstRows = FIRST_PAGE_ROWS): AsyncGenerator<Rows> {
+    let size = firstRows;
     for await (const keys of this.#keys()) {
       for (let at = 0; at < keys.length; at += size, size = nextPageRows(size))
         yield* fetchEntries(this.#snapshot, keys.slice(at, at + size).map(fromSortKey));

@@ -12,7 +12,7 @@ import {
 import { covers, exactly, type IndexKeyRange, isOneIndexKey } from '../../model/index-range.js';
 import type { SortKey } from '../../model/sort-key.js';
 import { indexRow, keyOfRow, type Span, spanAfter } from '../../model/spans.js';
-import type { Rows, Snapshot } from '../../store/store.js';
+import type { Snapshot } from '../../store/store.js';
 import type { Services } from '../../transaction/services.js';
 
 /** Where a page left off. */
@@ -49,7 +49,7 @@ export async function* readNamed(
   { index, indexKeys, parts, reverse }: NamedRange & { reverse: boolean },
   wanted: number,
   seek: Seek | undefined,
-): AsyncGenerator<Rows> {
+): AsyncGenerator<IndexedRows> {
   await checkKinds(snapshot, index, parts.slice(1));
   let isEmpty = true;
   const span = index.spanOf(indexKeys, reverse);
@@ -69,8 +69,9 @@ export async function* readNamed(
       (all, at) => firstCovered(all, indexKeys, reverse) === rows.indexKeys[at],
     );
     const kept = <Item>(items: Item[]): Item[] => items.filter((_, at) => isFirst[at]);
-    if (isFirst.includes(true))
-      yield { keys: kept(rows.keys), values: kept(rows.values), expiries: kept(rows.expiries) };
+    if (!isFirst.includes(true)) continue;
+    const [keys, values, expiries] = [kept(rows.keys), kept(rows.values), kept(rows.expiries)];
+    yield { keys, values, expiries, indexKeys: kept(rows.indexKeys) };
   }
   if (isEmpty) await checkKinds(snapshot, index, parts.slice(0, 1));
 }
@@ -91,6 +92,7 @@ export async function* readSorted(
     fetchEntries(
       snapshot,
       rows.map((row) => keyOfRow(span, row)),
+      rows.map(indexKeyOfRow),
     );
   const beyond = (indexKey: string): Span => {
     const { gte, lt } = index.spanOf(exactly(indexKey));

@@ -1,12 +1,15 @@
 // Chooses where a query's rows come from. An index only proposes them: the query's own stages run on
 // them all the same, in the order of a scan.
+import { required } from '../../base/invariant.js';
 import type { Catalog, Index } from '../../indexes/catalog.js';
 import { fetchEntries } from '../../indexes/scan.js';
 import type { IndexKeyRange } from '../../model/index-range.js';
 import { isWhole, type Range } from '../../model/key-range.js';
 import { neededBy } from '../../model/stages.js';
 import type { Rows, Snapshot } from '../../store/store.js';
+import type { IdleRead } from '../idle-reads.js';
 import type { Query, QueryServices } from '../query.js';
+import { type Rest, restOf } from '../row-reader.js';
 import { Candidates } from './candidates.js';
 import { readNamed, readSorted, type Seek } from './index-order.js';
 import { findOptions, type Lookup, type Options, type Reading, readQuery } from './options.js';
@@ -39,7 +42,9 @@ export interface AccessPath {
   readonly query: Query;
   readonly index: Index | undefined;
   /** Undefined for a scan of the query's range. */
-  readonly pages: (() => AsyncIterable<Rows>) | undefined;
+  readonly pages: ((rest?: Rest) => AsyncIterable<Rows>) | undefined;
+  /** The keys that a lookup has collected. Once they are released, `pages` collects them again. */
+  readonly keys?: IdleRead;
   /** If the rows come in the order of these index keys of `index`. */
   readonly order?: { readonly indexKeys: IndexKeyRange; readonly sortStage: number | undefined };
   /** It is likely to read few rows. */
@@ -52,6 +57,10 @@ export interface AccessPath {
 function matchesNeeded({ stages }: Query, wanted: number): number {
   const end = stages.findIndex(({ kind }) => kind !== 'filter' && kind !== 'indexed');
   return neededBy(end === -1 ? [] : stages.slice(end), wanted);
+}
+
+function seekOf({ indexKey, key }: Rest): Seek {
+  return { indexKey, key, includesIt: false };
 }
 
 export function scanOf(query: Query, wanted: number): AccessPath {
@@ -82,14 +91,11 @@ export async function planAccess(
       parts: isChecked ? parts : [],
       reverse: query.range.reverse ?? false,
     };
-    const pages = (): AsyncIterable<Rows> =>
-      readNamed(
-        services,
-        snapshot,
-        source,
-        neededBy(query.stages, demand.wanted),
-        demand.seek ?? undefined,
-      );
+    const needed = neededBy(query.stages, demand.wanted);
+    const pages = (rest?: Rest): AsyncIterable<Rows> =>
+      rest === undefined
+        ? readNamed(services, snapshot, source, needed, demand.seek ?? undefined)
+        : readNamed(services, snapshot, { ...source, parts: [] }, rest.rows, seekOf(rest));
     return { query, index, pages, order: { indexKeys, sortStage: undefined }, isShort: true };
   }
   if (snapshot.head.size === 0 && query.visibility === undefined)
@@ -182,13 +188,16 @@ class Planner {
     const snapshot = this.#snapshot;
     const isFew = ranges.every(({ gte, lt }) => lt === `${gte}\0`);
     if (ranges.length === 1 && !isFew) return scanOf(this.#query, this.#demand.wanted);
-    async function* pages(): AsyncGenerator<Rows> {
+    async function* pages(rest?: Rest): AsyncGenerator<Rows> {
+      const left = ranges
+        .map((range) => restOf(range, rest))
+        .filter(({ gte, lt }) => lt === undefined || gte !== lt);
       if (isFew)
         yield* fetchEntries(
           snapshot,
-          ranges.map(({ gte = '' }) => gte),
+          left.map(({ gte = '' }) => gte),
         );
-      else for (const range of ranges) yield* snapshot.scan(range);
+      else for (const range of left) yield* snapshot.scan(range, rest?.rows);
     }
     return { query: this.#query, index: undefined, pages, isShort: isFew };
   }
@@ -209,7 +218,7 @@ class Planner {
       );
       if (candidates === undefined) continue;
       const isShort = mayStream || (candidates.count ?? 0) <= FEW_ROWS;
-      return { query, index: lookup.parts[0]?.index, pages: () => candidates.pages(), isShort };
+      return { ...pathBy(this.#snapshot, query, lookup, candidates), isShort };
     }
     return undefined;
   }
@@ -242,13 +251,38 @@ class Planner {
       return {
         query: isPaged ? query : { ...query, stages: query.stages.toSpliced(stage, 1) },
         index,
-        pages: () => readSorted(snapshot, source, count, seek),
+        pages: (rest) => readSorted(snapshot, source, count, rest ? seekOf(rest) : seek),
         order: { indexKeys, sortStage: stage },
         isShort: count <= FEW_ROWS,
       };
     }
     return undefined;
   }
+}
+
+function pathBy(
+  snapshot: Snapshot,
+  query: Query,
+  lookup: Lookup,
+  collected: Candidates | undefined,
+): Omit<AccessPath, 'isShort'> {
+  const keys = {
+    heldBytes: collected?.heldBytes ?? 0,
+    release(): void {
+      collected = undefined;
+      keys.heldBytes = 0;
+    },
+  };
+  async function* pages(rest?: Rest): AsyncGenerator<Rows> {
+    const range = restOf(query.range, rest);
+    const found =
+      (rest === undefined ? collected : undefined) ??
+      (await Candidates.gather(snapshot, lookup, range, Number.POSITIVE_INFINITY, true));
+    const candidates = required(found, 'a lookup with no bound gives candidates');
+    keys.heldBytes = candidates.heldBytes;
+    yield* candidates.pages(rest?.rows);
+  }
+  return { query, index: lookup.parts[0]?.index, pages, keys };
 }
 
 function hullOf(ranges: readonly Range[]): Range {

@@ -10,7 +10,7 @@ import { connect, inbox, readInbox, runningTime } from './host.js';
 import { usesLibrary } from './libraries.js';
 import { runDrop, runStep } from './queries.js';
 import { rehearsal } from './rehearsal.js';
-import { runResidentJob } from './resident.js';
+import { runResidentJob, runWeigh } from './resident.js';
 import { define, recoverFromCutOff, runLoad, startRuntime } from './runtime.js';
 import { beginSlice, sliceIsOver } from './slice.js';
 import { runVerdicts } from './verdicts.js';
@@ -68,6 +68,8 @@ function runJob(job: GuestJob, outcomes: unknown[]): unknown {
       return outcomes.push(runLoad(job));
     case 'drop':
       return runDrop(job);
+    case 'weigh':
+      return outcomes.push(runWeigh(job));
     case 'append':
     case 'patch':
       return outcomes.push(runResidentJob(job));

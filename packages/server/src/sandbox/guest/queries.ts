@@ -14,11 +14,19 @@ interface RunningQuery {
   readonly sharesRows: boolean;
   executor?: QueryExecutor<VisitorRef>;
   run?: Run;
+  page?: RowPage;
 }
 
 const queries = new Map<number, RunningQuery>();
 
-export function runStep({ query: id, plan, page }: StepJob): StepOutcome {
+function dropPage({ executor, page }: RunningQuery): void {
+  if (page === undefined) return;
+  executor?.dropPage();
+  // The suspended run still refers to these arrays, and through their views to the whole message.
+  for (const column of [page.keys, page.values]) (column as unknown[]).length = 0;
+}
+
+export function runStep({ query: id, plan, page, dropsPage }: StepJob): StepOutcome {
   const query = plan === null ? queries.get(id) : prepare(plan);
   // Put back only after a step that ends well, so that one which is cut off leaves nothing.
   queries.delete(id);
@@ -26,16 +34,20 @@ export function runStep({ query: id, plan, page }: StepJob): StepOutcome {
   enter(query.ambient);
   try {
     if (plan !== null) start(query, plan, page);
+    if (dropsPage) dropPage(query);
+    if (page !== null) query.page = page;
     const step = (query.run as Run).next(page);
     if (!step.done) queries.set(id, query);
-    const items = (query.executor as QueryExecutor<VisitorRef>).takeItems();
-    const logs = query.ambient.takeLines();
-    return { kind: step.done ? 'done' : step.value, logs, items, failure: null };
+    const executor = query.executor as QueryExecutor<VisitorRef>;
+    const [items, logs] = [executor.takeItems(), query.ambient.takeLines()];
+    const { unread } = executor;
+    if (unread === 0) dropPage(query);
+    return { kind: step.done ? 'done' : step.value, logs, items, unread, failure: null };
   } catch (thrown) {
     if (query.sharesRows && mayBeWriteToRow(thrown)) return { kind: 'mutates' };
     const failure = describeFailure(thrown);
     const items = query.executor?.takeItems() ?? [];
-    return { kind: 'done', logs: query.ambient.takeLines(), items, failure };
+    return { kind: 'done', logs: query.ambient.takeLines(), items, unread: 0, failure };
   }
 }
 
@@ -52,11 +64,12 @@ function start(query: RunningQuery, plan: QueryPlan, page: RowPage | null): void
     return;
   }
   const { id, gte, lt, reverse } = plan.resident;
-  const slices = residents.get(id)?.pin(gte, lt) ?? [];
+  const slices = residents.get(id)?.pin(gte, lt, reverse) ?? [];
   query.run = query.executor.overSlices(slices, reverse, plan.copiesRows, openRow);
 }
 
 export function runDrop(job: DropJob): void {
-  for (const id of job.queries) queries.delete(id);
-  for (const id of job.residents) residents.delete(id);
+  for (const id of job.queries ?? []) queries.delete(id);
+  for (const query of (job.pagesOf ?? []).flatMap((id) => queries.get(id) ?? [])) dropPage(query);
+  for (const id of job.residents ?? []) residents.delete(id);
 }

@@ -1,6 +1,6 @@
 // Decoded copies of maps, in key order.
 import { compareKeys } from '@sojourn/serializer/protocol';
-import type { ResidentJob, RowPage } from '../../model/query-jobs.js';
+import type { ResidentJob, RowPage, WeighJob } from '../../model/query-jobs.js';
 import type { RowSlice } from '../../semantics/stages/query-executor.js';
 import { EncodedRow, Freezer, textBytes } from './frozen.js';
 
@@ -38,6 +38,24 @@ function indexIn({ keys }: Chunk, key: string): number {
   return lowerBound(keys.length, (index) => keys[index], key);
 }
 
+/** One at a time, so that a paused query holds no more than its list of chunks. */
+function* slicesOf(
+  chunks: readonly Chunk[],
+  gte: string | undefined,
+  lt: string | undefined,
+): Generator<RowSlice> {
+  for (const chunk of chunks) {
+    const { keys, rows, mixed } = chunk;
+    const from = gte === undefined ? 0 : indexIn(chunk, gte);
+    yield { keys, rows, mixed, from, to: lt === undefined ? keys.length : indexIn(chunk, lt) };
+  }
+}
+
+/** Of the row that was frozen last. */
+function sizeOf(key: string, freezer: Freezer): number {
+  return Math.ceil(freezer.bytes) + textBytes(key) + ROW_OVERHEAD;
+}
+
 class ResidentCopy {
   bytes = 0;
   /** None is empty. */
@@ -46,17 +64,12 @@ class ResidentCopy {
   #generation = 0;
 
   /** The rows of a range as they are now, whatever is written later. */
-  pin(gte: string | undefined, lt: string | undefined): RowSlice[] {
+  pin(gte: string | undefined, lt: string | undefined, reverse: boolean): Iterable<RowSlice> {
     this.#generation++;
     const first = gte === undefined ? 0 : this.#chunkFor(gte);
     const last = lt === undefined ? this.#chunks.length - 1 : this.#chunkFor(lt);
-    return this.#chunks.slice(first, last + 1).map((chunk, offset) => ({
-      keys: chunk.keys,
-      rows: chunk.rows,
-      mixed: chunk.mixed,
-      from: gte !== undefined && offset === 0 ? indexIn(chunk, gte) : 0,
-      to: lt !== undefined && first + offset === last ? indexIn(chunk, lt) : chunk.keys.length,
-    }));
+    const chunks = this.#chunks.slice(first, last + 1);
+    return slicesOf(reverse ? chunks.reverse() : chunks, gte, lt);
   }
 
   append({ keys, values }: RowPage): void {
@@ -103,17 +116,16 @@ class ResidentCopy {
 
   #own(place: number): Chunk {
     const chunk = this.#chunks[place] as Chunk;
-    if (chunk.generation !== this.#generation) {
-      chunk.keys = chunk.keys.slice();
-      chunk.rows = chunk.rows.slice();
-      chunk.generation = this.#generation;
-    }
-    return chunk;
+    if (chunk.generation === this.#generation) return chunk;
+    const [keys, rows] = [chunk.keys.slice(), chunk.rows.slice()];
+    const own = { ...chunk, keys, rows, generation: this.#generation };
+    this.#chunks[place] = own;
+    return own;
   }
 
   #store(chunk: Chunk, index: number, key: string, value: Uint8Array): void {
     const row = this.#freezer.freeze(value);
-    const size = Math.ceil(this.#freezer.bytes) + textBytes(key) + ROW_OVERHEAD;
+    const size = sizeOf(key, this.#freezer);
     // On Node 20, a store past the end is far slower than `push` once prototypes are frozen.
     if (index === chunk.keys.length) {
       chunk.keys.push(key);
@@ -130,6 +142,14 @@ class ResidentCopy {
 }
 
 export const residents = new Map<number, ResidentCopy>();
+
+export function runWeigh({ page: { keys, values } }: WeighJob): number[] {
+  const freezer = new Freezer(true);
+  return keys.map((key, index) => {
+    freezer.freeze(values[index] as Uint8Array);
+    return sizeOf(key, freezer);
+  });
+}
 
 export function runResidentJob(job: ResidentJob): number | null {
   if (job.kind === 'append' && job.isFirst) residents.set(job.resident, new ResidentCopy());

@@ -36,6 +36,9 @@ export class QueryExecutor<V> {
   readonly #evaluator: Evaluator<V>;
   #pager: Pager<V> | undefined;
   #examined = 0;
+  /** What `#examined` will be at the end of the current page. */
+  #pageEnd = 0;
+  #page: { to: number } | undefined;
   #items: unknown[] = [];
   #itemBytes = 0;
   readonly #head: Push;
@@ -80,15 +83,26 @@ export class QueryExecutor<V> {
     return items;
   }
 
+  /** How many rows at the end of the current page have not been visited. */
+  get unread(): number {
+    return Math.max(0, this.#pageEnd - this.#examined);
+  }
+
+  /** Leaves the unread rows out. The next page may bring them again. */
+  dropPage(): void {
+    if (this.#page !== undefined) this.#page.to = 0;
+    this.#pageEnd = this.#examined;
+  }
+
   *overSlices(
-    slices: RowSlice[],
+    slices: Iterable<RowSlice>,
     reverse: boolean,
     copy: boolean,
     open: (row: unknown, copy: boolean) => unknown,
   ): Run {
     const head = this.#head;
     const opened: Push = (row, key) => head(open(row, copy), key);
-    for (const slice of reverse ? slices.reverse() : slices) {
+    for (const slice of slices) {
       if (!(yield* this.#feed(slice, reverse, copy || slice.mixed ? opened : head))) break;
     }
     yield* this.#end();
@@ -101,6 +115,8 @@ export class QueryExecutor<V> {
     for (let page = first; page !== null && page.keys.length > 0; page = yield 'needsPage') {
       const { keys, values: rows } = page;
       const slice = { keys, rows, mixed: false, from: 0, to: keys.length };
+      this.#page = slice;
+      this.#pageEnd = this.#examined + keys.length;
       if (!(yield* this.#feed(slice, false, decoded))) break;
     }
     yield* this.#end();
