@@ -1,6 +1,6 @@
 // Shows a program a container's memory limit, and watches what its processes use. Linux only.
 import { spawnSync } from 'node:child_process';
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 
 const SAMPLE_MS = 50;
 const TICK_MS = 10;
@@ -26,7 +26,8 @@ export function container(bytes: number): string[] | undefined {
     '-p',
     'process.constrainedMemory()',
   ]);
-  return Number(seen.stdout) === bytes ? ['unshare', ...words] : undefined;
+  const listsChildren = existsSync(`/proc/self/task/${process.pid}/children`);
+  return Number(seen.stdout) === bytes && listsChildren ? ['unshare', ...words] : undefined;
 }
 
 /** A process may end at any moment, and then counts for nothing. */
@@ -50,7 +51,12 @@ function withDescendants(pid: number): number[] {
 
 /** Adds up the numbers that `pick` finds in a file of a process and of each of its descendants. */
 function sumOver(root: number, file: string, pick: (text: string) => string[]): number {
+  const commandOf = (pid: number): string | undefined =>
+    orNothing(() => [readFileSync(`/proc/${pid}/cmdline`, 'latin1')])[0];
+  // Between its fork and its exec, a child shows all of its parent's memory as its own.
+  const isFork = (pid: number): boolean => pid !== root && commandOf(pid) === commandOf(root);
   return withDescendants(root)
+    .filter((pid) => !isFork(pid))
     .flatMap((pid) => orNothing(() => pick(readFileSync(`/proc/${pid}/${file}`, 'latin1'))))
     .reduce((total, number) => total + Number(number), 0);
 }

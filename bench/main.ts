@@ -7,7 +7,7 @@ import { closures, footprint, soak } from './workloads/footprint.js';
 import { indexes } from './workloads/indexes.js';
 import { largeUpdates, reads, updates } from './workloads/key-calls.js';
 import { manyMaps } from './workloads/maps.js';
-import { memory } from './workloads/memory.js';
+import { memory, pausedStreams } from './workloads/memory.js';
 import { neighbours } from './workloads/neighbours.js';
 import { scans } from './workloads/scans.js';
 import { signedIn } from './workloads/signed-in.js';
@@ -43,6 +43,7 @@ const WORKLOADS: Record<string, () => Promise<void>> = {
   stream,
   scans,
   memory,
+  'paused-streams': pausedStreams,
   soak,
 };
 

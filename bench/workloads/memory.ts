@@ -1,13 +1,22 @@
 import assert from 'node:assert';
-import { once } from 'node:events';
+import { randomUUID } from 'node:crypto';
+import { on, once } from 'node:events';
 import { createWriteStream } from 'node:fs';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { setTimeout as pause } from 'node:timers/promises';
+import {
+  CREDIT_WINDOW,
+  Down,
+  decodeFrame,
+  encodeFrame,
+  PROTOCOL_VERSION,
+  Up,
+} from '@sojourn/serializer/protocol';
+import { WebSocket } from 'ws';
 import { container, type Usage, usageOf } from '../container.js';
 import { temporaryFolder } from '../peers/peer.js';
 import { Sojourn } from '../peers/sojourn.js';
-import { accountOf, batchesOf, entriesUpTo } from '../records.js';
+import { accountOf, batchesOf, entriesUpTo, keyOf } from '../records.js';
 import { atMost } from '../report.js';
 
 const MiB = 2 ** 20;
@@ -77,18 +86,67 @@ async function importing(wrapper: string[]): Promise<Step> {
   return step;
 }
 
+/**
+ * Opens streams or subscriptions, and grants no credit. The real client would keep what each is sent
+ * until it pauses, which is gigabytes in all, so this one speaks the protocol and keeps nothing.
+ */
+async function pausing(wrapper: string[], tag: number): Promise<Step> {
+  const sojourn = await Sojourn.startIn(wrapper, '--limit', 'residentBytes=1');
+  const texts = Array.from(
+    { length: 10_000 },
+    (_, index) => [keyOf(index), 'x'.repeat(1000)] as const,
+  );
+  await sojourn.db.map('texts').setMany(texts);
+  const socket = new WebSocket(sojourn.url);
+  await once(socket, 'open');
+  const step = await usageOf(sojourn.pid, async () => {
+    const query = ['texts', [null, null, null, false], []];
+    const rest = tag === Up.Subscribe ? [true, null] : [];
+    socket.send(encodeFrame([[Up.Hello, PROTOCOL_VERSION, randomUUID(), 1, null]]));
+    socket.send(
+      encodeFrame(Array.from({ length: STREAMS }, (_, id) => [tag, id, ...query, ...rest])),
+    );
+    const owed = new Map<number, number>();
+    let paused = 0;
+    for await (const [frame] of on(socket, 'message', { close: ['close'] })) {
+      for (const [kind, id, cost] of decodeFrame(frame) as [number, number, number][]) {
+        if (kind === Down.Welcome || kind === Down.Pong) continue;
+        assert(kind === Down.Items || kind === Down.Changes);
+        owed.set(id, (owed.get(id) ?? 0) + cost);
+        if ((owed.get(id) as number) >= CREDIT_WINDOW) paused++;
+      }
+      if (paused === STREAMS) break;
+    }
+    assert.equal(paused, STREAMS);
+  });
+  socket.terminate();
+  await sojourn.stop();
+  return step;
+}
+
 function reportPeak(what: string, { peakBytes, command }: Step): void {
   atMost(`Peak memory under a limit of 512 MiB, ${what}`, 'MiB', peakBytes / MiB, LIMIT / MiB);
   if (command)
     atMost('The same of the command itself', 'MiB', command.peakBytes / MiB, LIMIT / MiB);
 }
 
-export async function memory(): Promise<void> {
+function limited(): string[] | undefined {
   const wrapper = container(LIMIT);
-  if (wrapper === undefined) {
+  if (wrapper === undefined)
     console.error('`unshare -Urm` cannot show a memory limit here, so those rows are left out.');
-    return;
-  }
+  return wrapper;
+}
+
+export async function pausedStreams(): Promise<void> {
+  const wrapper = limited();
+  if (wrapper === undefined) return;
+  reportPeak('with 4,096 paused streams', await pausing(wrapper, Up.Stream));
+  reportPeak('with 4,096 paused subscriptions', await pausing(wrapper, Up.Subscribe));
+}
+
+export async function memory(): Promise<void> {
+  const wrapper = limited();
+  if (wrapper === undefined) return;
   const small = await stepsFor(wrapper, SMALL);
   const large = await stepsFor(wrapper, LARGE);
   for (const [name, step] of Object.entries(large)) reportPeak(`${name} 3M records`, step);
