@@ -22,6 +22,8 @@ import { atMost } from '../report.js';
 const MiB = 2 ** 20;
 const LIMIT = 512 * MiB;
 const [SMALL, LARGE] = [300_000, 3_000_000];
+/** Its resident copy takes nearly all of `residentBytes`. */
+const FITTING = 180_000;
 const STREAMS = 4096;
 
 /** Of the server, and of the `sojourn` command if the step runs one. */
@@ -62,6 +64,10 @@ async function stepsFor(wrapper: string[], size: number) {
   );
   const scanning = await scanThrice(first, size);
   const exporting = await withCommand(first, 'export', backup);
+  await first.load(FITTING);
+  const copying = await scanThrice(first, FITTING);
+  const metrics = await (await fetch(`${first.url.replace('ws', 'http')}/metrics`)).text();
+  assert.match(metrics, /^sojourn_resident_maps [1-9]/m);
   await first.stop();
 
   const second = await Sojourn.startIn(wrapper);
@@ -70,7 +76,7 @@ async function stepsFor(wrapper: string[], size: number) {
   const found = second.accounts(size).query({ index: 'byEmail', equals: last.email });
   assert.deepEqual([await second.accounts(size).size(), await found.first()], [size, last]);
   await second.stop();
-  return { loading, indexing, scanning, exporting, restoring } satisfies Record<string, Step>;
+  return { loading, indexing, scanning, exporting, restoring, copying };
 }
 
 async function importing(wrapper: string[]): Promise<Step> {
@@ -148,10 +154,10 @@ export async function memory(): Promise<void> {
   const wrapper = limited();
   if (wrapper === undefined) return;
   const small = await stepsFor(wrapper, SMALL);
-  const large = await stepsFor(wrapper, LARGE);
+  const { copying, ...large } = await stepsFor(wrapper, LARGE);
   for (const [name, step] of Object.entries(large)) reportPeak(`${name} 3M records`, step);
   reportPeak('importing 3M records', await importing(wrapper));
-  reportPeak('scanning 300k records', small.scanning);
+  reportPeak('with the largest resident copy beside 3M records', copying);
   for (const name of ['loading', 'indexing', 'restoring'] as const) {
     const ratio = large[name].processorMs / small[name].processorMs;
     atMost(`The server's processor time for ${name} 3M records`, 'ms', large[name].processorMs);

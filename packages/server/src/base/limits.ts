@@ -108,18 +108,19 @@ export const MIN_MEMORY_BYTES = 128 * MiB;
 
 /** From 4 GiB on, the defaults no longer depend on `memoryBytes`. */
 export function defaultLimits(memoryBytes = Math.max(MIN_MEMORY_BYTES, systemMemory())): Limits {
-  const share = (part: number, most: number, least = 1): number =>
-    Math.max(least, Math.min(most, Math.floor(memoryBytes * part)));
+  const upTo = (most: number, bytes: number, least = 1): number =>
+    Math.max(least, Math.min(most, Math.floor(bytes)));
   return {
     memoryBytes,
     ...FIXED_DEFAULTS,
     // Calls fail past these two, so they keep room for the largest value, and for its decoded form.
-    transactionBytes: share(1 / 16, 64 * MiB, 32 * MiB),
-    visitorMemoryBytes: share(1 / 8, 256 * MiB, 64 * MiB),
-    residentBytes: share(memoryBytes < 1024 * MiB ? 1 / 8 : 3 / 16, 768 * MiB),
-    valueCacheBytes: share(1 / 16, 256 * MiB),
+    transactionBytes: upTo(64 * MiB, memoryBytes / 16, 32 * MiB),
+    visitorMemoryBytes: upTo(256 * MiB, memoryBytes / 8, 64 * MiB),
+    // The processes themselves come first.
+    residentBytes: upTo(768 * MiB, (memoryBytes - 256 * MiB) / 4),
+    valueCacheBytes: upTo(256 * MiB, memoryBytes / 16),
     // A reader that goes far back in a change log can hold this much.
-    logBytes: share(1 / 8, 256 * MiB),
+    logBytes: upTo(256 * MiB, memoryBytes / 8),
     slowProcesses: memoryBytes < 1024 * MiB ? 1 : 2,
   };
 }
