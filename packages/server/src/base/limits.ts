@@ -113,8 +113,8 @@ export function defaultLimits(memoryBytes = Math.max(MIN_MEMORY_BYTES, systemMem
   return {
     memoryBytes,
     ...FIXED_DEFAULTS,
-    // Calls fail past these two, so they keep room for the largest value, and for its decoded form.
-    transactionBytes: upTo(64 * MiB, memoryBytes / 16, 32 * MiB),
+    transactionBytes: upTo(64 * MiB, memoryBytes / 8),
+    // It keeps room for the largest value in all its forms: received, decoded and encoded again.
     visitorMemoryBytes: upTo(256 * MiB, memoryBytes / 8, 64 * MiB),
     // The processes themselves come first.
     residentBytes: upTo(768 * MiB, (memoryBytes - 256 * MiB) / 4),
