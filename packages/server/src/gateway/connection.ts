@@ -30,7 +30,8 @@ const CLIENT_ID = /^[\w-]{8,64}$/;
 /** After a frame that took longer than this to decode, the socket is not read for twice as long. */
 const COSTLY_FRAME_MS = 20;
 const REST_FACTOR = 2;
-const MAX_HELD_BYTES = 64 * 1024 * 1024;
+/** The least is well above one large value, which must not stop the socket while a long call runs. */
+const [MIN_HELD_BYTES, MAX_HELD_BYTES] = [16 * 1024 * 1024, 64 * 1024 * 1024];
 /** How often a client is told that its long frame is still arriving. */
 const PROGRESS_MS = 100;
 const STEP_MESSAGES = 32;
@@ -92,7 +93,10 @@ export class Connection implements Transport {
     this.#address = address;
     this.#socket = socket;
     this.#host = host;
-    this.#maxHeldBytes = Math.min(MAX_HELD_BYTES, bufferBytes(host.services.limits));
+    this.#maxHeldBytes = Math.max(
+      MIN_HELD_BYTES,
+      Math.min(MAX_HELD_BYTES, bufferBytes(host.services.limits)),
+    );
     this.outbox = new Outbox(socket, host.unsent, {
       congestion: (congested) => {
         this.#regulate();

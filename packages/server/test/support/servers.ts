@@ -27,8 +27,10 @@ export function durableStore() {
 
 function withDefaults(options) {
   const own = 'store' in options ? undefined : durableStore();
+  // The defaults of other limits would otherwise follow the machine.
+  const limits = { memoryBytes: 2 ** 32, ...options.limits };
   return {
-    options: { port: 0, logLevel: 'silent', ...own?.options, ...options },
+    options: { port: 0, logLevel: 'silent', ...own?.options, ...options, limits },
     cleanUp: () => own?.remove(),
   };
 }
