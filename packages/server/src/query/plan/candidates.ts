@@ -1,4 +1,5 @@
 // The entries that a lookup proposes, in key order.
+import { required } from '../../base/invariant.js';
 import { paced, type Steps } from '../../base/pacing.js';
 import { fetchEntries } from '../../indexes/scan.js';
 import { isOneIndexKey } from '../../model/index-range.js';
@@ -8,6 +9,8 @@ import { SortedKeys } from '../../model/sorted-keys.js';
 import { idOfSpan, isEmptySpan, type Span, spanOfKeys } from '../../model/spans.js';
 import { FIRST_PAGE_ROWS, nextPageRows } from '../../store/pages.js';
 import type { Rows, Snapshot } from '../../store/store.js';
+import type { IdleRead } from '../idle-reads.js';
+import { type Rest, restOf } from '../row-reader.js';
 import type { Lookup } from './options.js';
 
 /** Of one read, over all its spans. */
@@ -171,5 +174,40 @@ export class Candidates {
       yield await paced(sortDistinct(known.flat(), this.#reverse));
     }
     if (streams[0] !== undefined) yield streams[0].keys;
+  }
+}
+
+/** The candidates of a query that may pause. Once they are released, they are gathered again. */
+export class LookupKeys implements IdleRead {
+  heldBytes: number;
+  readonly #snapshot: Snapshot;
+  readonly #lookup: Lookup;
+  readonly #range: Range;
+  /** Of the whole range. */
+  #gathered: Candidates | undefined;
+
+  constructor(snapshot: Snapshot, lookup: Lookup, range: Range, gathered: Candidates) {
+    this.heldBytes = gathered.heldBytes;
+    this.#snapshot = snapshot;
+    this.#lookup = lookup;
+    this.#range = range;
+    this.#gathered = gathered;
+  }
+
+  release(): void {
+    this.#gathered = undefined;
+    this.heldBytes = 0;
+  }
+
+  pages(rest: Rest | undefined): AsyncGenerator<Rows> {
+    return rest === undefined && this.#gathered ? this.#gathered.pages() : this.#gatherAgain(rest);
+  }
+
+  async *#gatherAgain(rest: Rest | undefined): AsyncGenerator<Rows> {
+    const range = restOf(this.#range, rest);
+    const found = await Candidates.gather(this.#snapshot, this.#lookup, range, Infinity, true);
+    const candidates = required(found, 'a lookup with no bound gives candidates');
+    this.heldBytes = candidates.heldBytes;
+    yield* candidates.pages(rest?.rows);
   }
 }

@@ -1,6 +1,5 @@
 // Chooses where a query's rows come from. An index only proposes them: the query's own stages run on
 // them all the same, in the order of a scan.
-import { required } from '../../base/invariant.js';
 import type { Catalog, Index } from '../../indexes/catalog.js';
 import { fetchEntries } from '../../indexes/scan.js';
 import type { IndexKeyRange } from '../../model/index-range.js';
@@ -10,7 +9,7 @@ import type { Rows, Snapshot } from '../../store/store.js';
 import type { IdleRead } from '../idle-reads.js';
 import type { Query, QueryServices } from '../query.js';
 import { type Rest, restOf } from '../row-reader.js';
-import { Candidates } from './candidates.js';
+import { Candidates, LookupKeys } from './candidates.js';
 import { readNamed, readSorted, type Seek } from './index-order.js';
 import { findOptions, type Lookup, type Options, type Reading, readQuery } from './options.js';
 
@@ -218,7 +217,14 @@ class Planner {
       );
       if (candidates === undefined) continue;
       const isShort = mayStream || (candidates.count ?? 0) <= FEW_ROWS;
-      return { ...pathBy(this.#snapshot, query, lookup, candidates), isShort };
+      const keys = new LookupKeys(this.#snapshot, lookup, query.range, candidates);
+      return {
+        query,
+        index: lookup.parts[0]?.index,
+        pages: (rest) => keys.pages(rest),
+        keys,
+        isShort,
+      };
     }
     return undefined;
   }
@@ -258,31 +264,6 @@ class Planner {
     }
     return undefined;
   }
-}
-
-function pathBy(
-  snapshot: Snapshot,
-  query: Query,
-  lookup: Lookup,
-  collected: Candidates | undefined,
-): Omit<AccessPath, 'isShort'> {
-  const keys = {
-    heldBytes: collected?.heldBytes ?? 0,
-    release(): void {
-      collected = undefined;
-      keys.heldBytes = 0;
-    },
-  };
-  async function* pages(rest?: Rest): AsyncGenerator<Rows> {
-    const range = restOf(query.range, rest);
-    const found =
-      (rest === undefined ? collected : undefined) ??
-      (await Candidates.gather(snapshot, lookup, range, Number.POSITIVE_INFINITY, true));
-    const candidates = required(found, 'a lookup with no bound gives candidates');
-    keys.heldBytes = candidates.heldBytes;
-    yield* candidates.pages(rest?.rows);
-  }
-  return { query, index: lookup.parts[0]?.index, pages, keys };
 }
 
 function hullOf(ranges: readonly Range[]): Range {
