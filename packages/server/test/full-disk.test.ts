@@ -135,7 +135,7 @@ describe.runIf(canConfine)('on a small file system', () => {
     const readOn = async () => {
       while (!(await stream.next()).done);
     };
-    expect((await errorOf(readOn())).message).toMatch(/nearly full, and needed the room/);
+    expect((await errorOf(readOn())).message).toMatch(/nearly full, and it needed the room/);
   });
 
   test('overwrites of half its size go on for good', async () => {

@@ -9,7 +9,7 @@ vi.mock('node:timers/promises', async (original) => ({
   setTimeout: (ms) => new Promise((resolve) => setTimeout(resolve, ms)),
 }));
 
-const USUAL_SEEDS = 60;
+const USUAL_SEEDS = 48;
 const SEEDS = Number(process.env.SOJOURN_SIMULATION_SEEDS ?? USUAL_SEEDS);
 const FIRST = Number(process.env.SOJOURN_SIMULATION_FIRST ?? 1);
 

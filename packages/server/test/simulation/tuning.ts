@@ -7,5 +7,6 @@ export const SMALL_TUNING = {
   leafBytes: 128,
   pageFileBytes: 600,
   deltaRows: 1,
+  snapshotBytes: 20_000,
   ballastBytes: 8000,
 };

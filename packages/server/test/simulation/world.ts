@@ -87,7 +87,7 @@ class World {
 
   async run() {
     const { random, disk, clients, isShared } = this;
-    if (isShared) this.#failureOdds = [Infinity, 40, 8][random(3)];
+    if (isShared) this.#failureOdds = [Infinity, 40, 8, 3][random(4)];
     else disk.odds = { failure: [Infinity, 400, 60][random(3)], crash: [300, 100][random(2)] };
     if (!isShared && random(3) === 0) disk.capacity = 30_000 + random(40_000);
     let made = 0;

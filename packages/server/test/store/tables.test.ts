@@ -108,6 +108,25 @@ test('no page outlives its use', async () => {
   expect(bytes).toBeLessThan(200);
 });
 
+test('paused snapshots keep only so many memtables: the oldest fail, and none reads wrongly', async () => {
+  const { store, checkpoint } = await openSmall({ snapshotBytes: 1e6 });
+  const writer = new Writer(store);
+  const paused = [];
+  for (let round = 0; round < 8; round++) {
+    const model = await writer.write(numbered(1000, `${round}`.padEnd(100)));
+    const snapshot = await store.snapshot('map');
+    const pages = snapshot.scan({})[Symbol.asyncIterator]();
+    await pages.next();
+    paused.push({ model, snapshot, pages });
+    await checkpoint();
+  }
+  const [oldest, newest] = [paused[0], paused.at(-1)];
+  for (const read of [() => oldest.pages.next(), () => oldest.snapshot.get(['k000001'], 1)])
+    await expect(read()).rejects.toThrow(/very many reads are paused, and it needed the memory/);
+  expect(await scanAll(newest.snapshot)).toEqual(newest.model.rows());
+  expect(await store.health()).toBe('ready');
+});
+
 test('scattered overwrites leave no more garbage than half of what is live, and few files', async () => {
   const pageFileBytes = 16_384;
   const { store, checkpoint, audit } = await openSmall({ leafBytes: 1024, pageFileBytes });

@@ -167,6 +167,7 @@ export class Maintenance {
     const deleted = await this.#checkpointer.run(position);
     this.largeBytes -= largeBytes;
     room.noteCheckpoint();
+    database.readers.limitMemory(database.tuning.snapshotBytes);
     await this.#chain.save();
     this.#settledMessages = messageCount;
     // A map that cannot go keeps its head, and the next checkpoint writes its row again.

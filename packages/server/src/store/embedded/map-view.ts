@@ -17,9 +17,10 @@ import { DUE_BYTES } from '../pages.js';
 import type { MovingSource } from '../rewind.js';
 import { type Commit, type Head, PAGE_BYTES, type Position, type Rows } from '../store.js';
 import type { Database } from './database.js';
-import { type ByTable, byTable, type LogMark, type TableName } from './map-record.js';
+import { type ByTable, byTable, type LogMark, TABLE_NAMES, type TableName } from './map-record.js';
+import type { Memtable } from './memtable.js';
 import type { TableRows } from './merge.js';
-import type { Generation } from './readers.js';
+import type { Generation, LongRead } from './readers.js';
 import type { StoredMap } from './stored-map.js';
 import type { TableView } from './table-view.js';
 
@@ -47,20 +48,19 @@ export function toEntryRows({ keys, values }: TableRows): Rows {
 }
 
 /** Reads one map as it is when this is made, until `close`. */
-export class MapView implements MovingSource, LogSource {
+export class MapView implements MovingSource, LogSource, LongRead {
   readonly head: Head;
   readonly #name: string;
   readonly #tables: ByTable<TableView>;
   readonly #logStart: number;
   readonly #guard: ReadGuard;
   readonly #expander: LogExpander;
-  /** Undefined once it is closed. */
-  #generation: Generation | undefined;
+  readonly #generation: Generation;
 
   constructor({ pages, readers, expander }: Database, map: StoredMap, guard: ReadGuard) {
     this.head = map.head;
     this.#generation = readers.current;
-    this.#generation.snapshots++;
+    this.#generation.snapshots.add(this);
     this.#name = map.name;
     this.#tables = byTable((name) => map.tables[name].view(pages));
     this.#logStart = map.logStart;
@@ -68,10 +68,11 @@ export class MapView implements MovingSource, LogSource {
     this.#expander = expander;
   }
 
-  readonly close = (): void => {
-    if (this.#generation !== undefined) this.#generation.snapshots--;
-    this.#generation = undefined;
-  };
+  get memtables(): Memtable[] {
+    return TABLE_NAMES.flatMap((name) => this.#tables[name].memtables);
+  }
+
+  readonly close = (): void => void this.#generation.snapshots.delete(this);
 
   async get(
     keys: readonly string[],
@@ -80,6 +81,7 @@ export class MapView implements MovingSource, LogSource {
     this.#guard.checkOpen();
     try {
       const rows = await this.#tables.entries.get(keys.map(toSortKey), maxBytes);
+      this.#checkKept();
       return { at: this.head, entries: rows.map((row) => (row ? decodeEntry(row) : undefined)) };
     } catch (error) {
       throw this.#explain(error, 'entries');
@@ -108,6 +110,7 @@ export class MapView implements MovingSource, LogSource {
       const table = tableOf(read.span);
       try {
         pages.push(await this.#tables[table].readSpan(read, pacer));
+        this.#checkKept();
       } catch (error) {
         throw this.#explain(error, table);
       }
@@ -173,18 +176,32 @@ export class MapView implements MovingSource, LogSource {
     // The last checkpoint trims the change logs while the store closes.
     if (table !== 'log') this.#guard.checkOpen();
     try {
-      yield* this.#tables[table].scan(range, { firstRows });
+      for await (const rows of this.#tables[table].scan(range, { firstRows })) {
+        this.#checkKept();
+        yield rows;
+      }
+      this.#checkKept();
     } catch (error) {
       throw this.#explain(error, table);
     }
   }
 
+  /** After each read: a revoked view's memtables may have been emptied under it. */
+  #checkKept(): void {
+    if (this.#generation.revokedFor !== undefined) throw revoked(this.#generation.revokedFor);
+  }
+
   /** The files of a view that is closed or revoked may be gone, which is no damage. */
   #explain(error: unknown, table: TableName): Error {
-    if (this.#generation === undefined) return snapshotClosed();
-    if (!this.#generation.isRevoked) return this.#guard.explain(error, this.#name, table);
-    return unavailable(
-      'it is nearly full, and needed the room that this read kept for older versions of entries. Read again',
-    );
+    const { revokedFor, snapshots } = this.#generation;
+    if (revokedFor !== undefined) return revoked(revokedFor);
+    return snapshots.has(this) ? this.#guard.explain(error, this.#name, table) : snapshotClosed();
   }
+}
+
+function revoked(shortage: 'room' | 'memory'): Error {
+  const cause = shortage === 'room' ? 'it is nearly full' : 'very many reads are paused';
+  return unavailable(
+    `${cause}, and it needed the ${shortage} that this read kept for older versions of entries. Read again`,
+  );
 }

@@ -4,6 +4,8 @@ import { SortedKeys } from '../../model/sorted-keys.js';
 
 const FIRST_SLAB_BYTES = 512;
 const MAX_SLAB_BYTES = 256 * 1024;
+/** A key as a string, and its place among the sorted keys. */
+const KEY_OVERHEAD = 48;
 const DELETED = -1;
 const NO_SLAB = -1;
 
@@ -89,12 +91,28 @@ class Slab {
  * cache twice, at the slot and at the version, and the collector has nothing to trace but the keys.
  */
 export class Memtable {
-  readonly keys = new SortedKeys();
+  keys = new SortedKeys();
   versionCount = 0;
-  readonly #slabs: Slab[] = [];
+  /** The trees have all of it, and only older snapshots still read it. */
+  isMerged = false;
+  #slabs: Slab[] = [];
   #slots = new Int32Array(4 * SLOT_FIELDS);
   #mask = 3;
   #keyCount = 0;
+
+  /** About the memory that it takes. */
+  get bytes(): number {
+    const slabBytes = this.#slabs.reduce((total, { bytes }) => total + bytes.length, 0);
+    return slabBytes + this.#slots.byteLength + KEY_OVERHEAD * this.#keyCount;
+  }
+
+  /** It reads as empty afterwards, so its readers must have been revoked. */
+  discard(): void {
+    this.keys = new SortedKeys();
+    this.#slabs = [];
+    this.#slots = new Int32Array(SLOT_FIELDS);
+    this.#mask = this.#keyCount = 0;
+  }
 
   /** Copies `value`. Null deletes the key. */
   put(key: SortKey, value: Uint8Array | null): void {

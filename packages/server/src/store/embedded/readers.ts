@@ -1,25 +1,36 @@
+import type { Memtable } from './memtable.js';
+
+/** A read that lasts as long as a client likes. */
+export interface LongRead {
+  readonly memtables: readonly Memtable[];
+}
+
 /** The readers of one checkpoint's trees. */
 export class Generation {
   readonly number: number;
   /** The store's own reads, which are short. */
   pins = 0;
-  /** These last as long as a client likes. */
-  snapshots = 0;
-  /** Its snapshots no longer keep their files, and fail at a page that is gone. */
-  isRevoked = false;
+  readonly snapshots = new Set<LongRead>();
+  /** Set once its snapshots have lost their files and memtables: what the store ran short of. */
+  revokedFor: 'room' | 'memory' | undefined;
 
   constructor(number: number) {
     this.number = number;
   }
 
   get isKept(): boolean {
-    return this.pins > 0 || (this.snapshots > 0 && !this.isRevoked);
+    return this.pins > 0 || this.snapshots.size > 0;
+  }
+
+  get memtables(): Memtable[] {
+    return [...this.snapshots].flatMap(({ memtables }) => memtables);
   }
 }
 
-/** Counts the readers of each checkpoint's trees, whose files must stay until those readers end. */
+/** Knows the readers of each checkpoint's trees, whose files must stay until those readers end. */
 export class Readers {
   current: Generation;
+  /** Oldest first. */
   #earlier: Generation[] = [];
 
   constructor(number: number) {
@@ -44,6 +55,34 @@ export class Readers {
   }
 
   revokeEarlier(): void {
-    for (const generation of this.#earlier) generation.isRevoked = true;
+    this.#revoke(this.#earlier.length, 'room');
+  }
+
+  /** Revokes the oldest snapshots, until the merged memtables that the others keep fit. One generation always stays. */
+  limitMemory(maxBytes: number): void {
+    const counted = new Set<Memtable>();
+    let bytes = 0;
+    for (let index = this.#earlier.length - 1; index >= 0; index--) {
+      const isFirst = bytes === 0;
+      for (const memtable of (this.#earlier[index] as Generation).memtables) {
+        if (memtable.isMerged && !counted.has(memtable)) bytes += memtable.bytes;
+        counted.add(memtable);
+      }
+      if (bytes <= maxBytes || isFirst) continue;
+      this.#revoke(index + 1, 'memory');
+      return;
+    }
+  }
+
+  /** A paused scan still refers to its memtables, so they are emptied. */
+  #revoke(count: number, shortage: Generation['revokedFor']): void {
+    const others = [...this.#earlier.slice(count), this.current];
+    const needed = new Set(others.flatMap(({ memtables }) => memtables));
+    for (const generation of this.#earlier.slice(0, count)) {
+      for (const memtable of generation.memtables)
+        if (memtable.isMerged && !needed.has(memtable)) memtable.discard();
+      generation.revokedFor ??= shortage;
+      generation.snapshots.clear();
+    }
   }
 }

@@ -69,6 +69,7 @@ export class Table {
   release(frozen: TableView): void {
     // A delta tree still has deleted rows to step over.
     if (this.trees.deltas.length === 0) this.gaps = NO_INTERVALS;
+    for (const memtable of frozen.memtables) memtable.isMerged = true;
     this.#memtables = this.#memtables.filter((each) => !frozen.memtables.includes(each));
   }
 }

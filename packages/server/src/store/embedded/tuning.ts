@@ -20,6 +20,8 @@ export interface Tuning {
   readonly deltaRows: number;
   /** Of the file that is given up when something else has filled the disk, in a small store. */
   readonly ballastBytes: number;
+  /** What paused snapshots may keep of memtables that are checkpointed. */
+  readonly snapshotBytes: number;
 }
 
 export const TUNING: Tuning = {
@@ -31,8 +33,10 @@ export const TUNING: Tuning = {
   pageFileBytes: 8 * MiB,
   deltaRows: 2048,
   ballastBytes: 256 * KiB,
+  snapshotBytes: 512 * MiB,
 };
 
 export function tuningFor(memoryBytes: number): Tuning {
-  return { ...TUNING, checkpointBytes: Math.min(TUNING.checkpointBytes, memoryBytes / 32) };
+  const checkpointBytes = Math.min(TUNING.checkpointBytes, memoryBytes / 32);
+  return { ...TUNING, checkpointBytes, snapshotBytes: memoryBytes / 8 };
 }
