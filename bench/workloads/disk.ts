@@ -65,7 +65,7 @@ export async function kilobyteUpdates(): Promise<void> {
     return console.error('Updates of 1 KB records are left out: they need --earlier FOLDER.');
   const keys = Array.from({ length: 100_000 }, (_, index) => rowKeyOf(index));
   const servers = [await Sojourn.start(), await Sojourn.startFrom(settings.earlier)] as const;
-  const trialOn = async ({ db }: Sojourn): Promise<() => Promise<number>> => {
+  const trialOn = async ({ db, pid }: Sojourn): Promise<() => Promise<number>> => {
     const map = db.map<Row>('rows');
     await map.setMany(rowsOf(keys));
     const update = async (): Promise<void> => {
@@ -80,8 +80,14 @@ export async function kilobyteUpdates(): Promise<void> {
       );
       assert(stored === value, 'an update gave a wrong value');
     };
-    // Several checkpoints must fall in each round.
-    return () => rate(64, update, Math.max(4, settings.seconds));
+    // Between its rounds a server is stopped, or its background work would fall in the other's.
+    process.kill(pid, 'SIGSTOP');
+    return () => {
+      process.kill(pid, 'SIGCONT');
+      // Several checkpoints must fall in each round.
+      const seconds = Math.max(4, settings.seconds);
+      return rate(64, update, seconds).finally(() => process.kill(pid, 'SIGSTOP'));
+    };
   };
   const { now, earlier } = await interleave({
     now: await trialOn(servers[0]),
@@ -89,5 +95,8 @@ export async function kilobyteUpdates(): Promise<void> {
   });
   const work = 'Update one field of a 1 KB record, random keys of 100k, 64 in flight';
   compare(work, '/s', now, ['The earlier build', earlier], 1.5);
-  for (const server of servers) await server.stop();
+  for (const server of servers) {
+    process.kill(server.pid, 'SIGCONT');
+    await server.stop();
+  }
 }

@@ -24,9 +24,12 @@ interface FrozenMap {
 export class Checkpointer implements MergeContext {
   readonly database: Database;
   readonly chain: CheckpointChain;
+  mayRepeat = true;
   readonly #room: DiskRoom;
   readonly #betweenSteps: () => Promise<void>;
   #isAdding = false;
+  /** The last process may have been killed in a checkpoint. */
+  #isUnfinished = true;
 
   constructor(parts: ChainParts, chain: CheckpointChain, betweenSteps: () => Promise<void>) {
     this.database = parts.database;
@@ -42,6 +45,8 @@ export class Checkpointer implements MergeContext {
   async run(replayFrom: WalPosition): Promise<StoredMap[]> {
     const { database, chain } = this;
     const { pages, receipts, loggedBytes, growth } = database;
+    this.mayRepeat = this.#isUnfinished;
+    this.#isUnfinished = true;
     const dirty = [...database.maps.loaded.values()].filter(({ isDirty }) => isDirty);
     const frozen = dirty.map((map): FrozenMap => {
       const views = byTable((name) => map.tables[name].freeze(pages));
@@ -62,6 +67,7 @@ export class Checkpointer implements MergeContext {
     await merger.merge(await merger.keys());
     chain.step.noteMerged(receipts.table, receiptsView);
     await chain.install(replayFrom);
+    this.#isUnfinished = false;
     database.loggedBytes -= loggedBytes;
     database.growth -= growth;
     return frozen.flatMap(({ map, isPast }) => (isPast ? map : []));

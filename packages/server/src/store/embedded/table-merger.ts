@@ -104,7 +104,7 @@ export class TableMerger {
 
   async #rewrite(layer: number, changes: TreeChanges): Promise<void> {
     for (let { floor = '' } = changes, from = 0; ; floor = '') {
-      const part = { ...changes, floor, from, mayStop: true };
+      const part = { ...changes, floor, from, mayStop: true, mayRepeat: this.#context.mayRepeat };
       const old = layerOf(this.#trees, layer);
       const { root, next } = await rewriteTree(
         this.#chain.step.writer,
@@ -127,6 +127,8 @@ export class TableMerger {
 export interface MergeContext {
   readonly database: Database;
   readonly chain: CheckpointChain;
+  /** Whether an earlier attempt may have merged some of the rows. */
+  readonly mayRepeat: boolean;
   /** Ends a step that is not the checkpoint's last. */
   endStep(): Promise<void>;
 }

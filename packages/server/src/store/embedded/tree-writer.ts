@@ -27,6 +27,8 @@ export interface TreeChanges {
   readonly from?: number;
   /** Whether the rewrite may leave the last keys for later, once the writer is spent. */
   readonly mayStop?: boolean;
+  /** Whether the old tree may have some of the changes already. */
+  readonly mayRepeat?: boolean;
 }
 
 export interface Rewritten {
@@ -104,7 +106,7 @@ class Rewrite {
       else if (this.#isChanged(child)) {
         if (!loaded.has(child)) loaded = await this.#loadChanged(children.slice(row));
         const page = loaded.get(child);
-        if (page && child.ref.height === 0 && this.#skipsLeaf(page, child))
+        if (this.#changes.mayRepeat && page && this.#skipsLeaf(page, child))
           this.#builder.addSubtree(branch.key(row), child.ref);
         else await this.descend(child, page);
       } else if (this.#builder.wouldUnderfill(child.ref)) await this.descend(child);
@@ -119,8 +121,8 @@ class Rewrite {
    */
   #skipsLeaf(leaf: Page, { ref, gte = '', lt }: Subtree): boolean {
     const { keys, valueAt } = this.#changes;
+    if (ref.height > 0 || gte < this.#floor || this.#builder.wouldUnderfill(ref)) return false;
     const end = lt === undefined ? keys.length : lowerBound(keys, lt, this.#next);
-    if (gte < this.#floor || this.#builder.wouldUnderfill(ref)) return false;
     for (let index = this.#next; index < end; index++) {
       const key = keys[index] as SortKey;
       const [stored, value] = [leaf.find(key), valueAt(key, index)];
