@@ -12,7 +12,7 @@ async function openLog(files, warn = (_warning) => {}) {
     files,
     salt: 1,
     fileBytes: () => fileSize,
-    isRoomy: () => true,
+    isSparse: () => false,
     explain: (cause) => cause,
     warn,
   };

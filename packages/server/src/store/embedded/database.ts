@@ -25,6 +25,9 @@ import {
 import type { WalPosition } from './wal-record.js';
 import { replayWal, type WalEnd } from './wal-replay.js';
 
+const LONG_MESSAGE_BYTES = 128 * 1024;
+const LARGE_WRITE_BYTES = 8 * 1024;
+
 export function saltOf(storeId: string): number {
   return crc32(storeId);
 }
@@ -56,6 +59,8 @@ export class Database {
   growth = 0;
   /** Of the messages that were applied or replayed since the store opened. */
   messageCount = 0;
+  /** The running share of the messages that are long, or have large values. */
+  bulkShare = 0;
 
   constructor(roots: Roots, pages: Pages, tuning: Tuning, decode = decodeMapRecord) {
     this.id = roots.storeId;
@@ -132,8 +137,10 @@ export class Database {
   }
 
   #advance(message: WalMessage): void {
+    let writeCount = 0;
     this.messageCount++;
     for (const logged of message.commits) {
+      writeCount += logged.commit.writes.length;
       const map = this.#findOrAdd(logged.map);
       // An empty map stays in memory until a checkpoint, so many of them must bring one on.
       if (map.head.size === 0 && !map.isDirty) this.loggedBytes += this.tuning.leafBytes;
@@ -142,6 +149,8 @@ export class Database {
     }
     for (const receipts of message.receipts) this.receipts.add(receipts);
     this.loggedBytes += weightOf(message);
+    const bulkBytes = Math.min(LONG_MESSAGE_BYTES, LARGE_WRITE_BYTES * Math.max(1, writeCount));
+    this.bulkShare += (Number(message.bytes.length > bulkBytes) - this.bulkShare) / 16;
   }
 
   #findOrAdd(name: string): StoredMap {

@@ -76,8 +76,13 @@ export class DiskRoom implements WriterLimits {
     return SECTOR_BYTES * Math.max(4, Math.floor(bytes / SECTOR_BYTES));
   }
 
-  get isRoomy(): boolean {
-    return this.#freeBytes > 64 * this.#database.tuning.logFileBytes;
+  /**
+   * Zeros that are written beforehand spare each sync its metadata, and double what the log writes. That
+   * is a poor trade for bulk writes, unless the disk is so full that a file must take its room at once.
+   */
+  get wantsSparseLog(): boolean {
+    const { bulkShare, tuning } = this.#database;
+    return bulkShare > 1 / 2 && this.#freeBytes > 64 * tuning.logFileBytes;
   }
 
   /** Whether most of the reserve is gone. */

@@ -136,7 +136,7 @@ function walOptions(
     files,
     salt: saltOf(id),
     fileBytes: () => room.logFileBytes,
-    isRoomy: () => room.isRoomy,
+    isSparse: () => room.wantsSparseLog,
     explain,
     warn,
   };

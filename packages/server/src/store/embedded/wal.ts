@@ -20,8 +20,6 @@ import { WAL_START, type WalEnd } from './wal-replay.js';
 
 const MAX_INLINE_BYTES = 256 * 1024;
 const FILE_GROWTH = 4;
-/** Beside records of this size, a sync's metadata costs less than to write zeros first. */
-const SPARSE_RECORD_BYTES = 16 * 1024;
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 1000;
 
@@ -46,8 +44,8 @@ export interface WalOptions {
   readonly salt: number;
   /** The most that a new file may take, in whole sectors. */
   fileBytes(): number;
-  /** Whether the disk has so much room that a new file need not take its own beforehand. */
-  isRoomy(): boolean;
+  /** Whether a new file's zeros should be a hole. */
+  isSparse(): boolean;
   /** Gives the error for the messages that a failure keeps out of the log. */
   explain(cause: unknown): Error;
   warn(message: string): void;
@@ -79,8 +77,6 @@ export class WriteAheadLog {
   #spare: Promise<Segment> | undefined;
   #queue: Append[] = [];
   #nextId = 0;
-  /** A running mean. */
-  #recordBytes = 0;
   #writing: Promise<void> | undefined;
   #retryTimer: NodeJS.Timeout | undefined;
   #closed = false;
@@ -167,7 +163,6 @@ export class WriteAheadLog {
     const offset = this.#offset;
     const { record, completed } = this.#nextRecord(segment.size - offset);
     const end = offset + record.length;
-    this.#recordBytes += (record.length - this.#recordBytes) / 16;
     let successor: Segment | undefined;
     try {
       if (end === segment.size) successor = await this.#successor();
@@ -236,8 +231,7 @@ export class WriteAheadLog {
   #createSuccessor(): Promise<Segment> {
     const { number, size } = this.#segment;
     const nextSize = Math.min(FILE_GROWTH * size, this.#options.fileBytes());
-    const isSparse = this.#recordBytes > SPARSE_RECORD_BYTES && this.#options.isRoomy();
-    return createSegment(this.#options, number + 1, nextSize, isSparse);
+    return createSegment(this.#options, number + 1, nextSize, this.#options.isSparse());
   }
 
   /** `doubtful` messages may be whole on the disk. Nothing is appended until `repair` succeeds. */

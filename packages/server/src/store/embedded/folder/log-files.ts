@@ -28,6 +28,21 @@ function logFile(disk: Disk, handle: FileHandle): LogFile {
   };
 }
 
+async function writeZeros(handle: FileHandle, from: number, size: number): Promise<void> {
+  const zeros = Buffer.alloc(ZEROS_BYTES);
+  for (let at = from; at < size; ) {
+    // Side by side, since on a busy server each wait takes a turn of the event loop.
+    const writes: Promise<void>[] = [];
+    do {
+      const end = Math.min(size, at - (at % ZEROS_BYTES) + ZEROS_BYTES);
+      writes.push(writeAll(handle, zeros.subarray(0, end - at), at));
+      at = end;
+    } while (at < size && at % UNSYNCED_BYTES !== 0);
+    await Promise.allSettled(writes).then(() => Promise.all(writes));
+    if (at < size) await handle.datasync();
+  }
+}
+
 export function logFilesIn(
   folder: string,
   access: 'r' | 'r+',
@@ -55,14 +70,7 @@ export function logFilesIn(
       const handle = await disk.open(pathOf(number), 'w+', 0o600);
       try {
         await writeAll(handle, start, 0);
-        const zeros = Buffer.alloc(Math.min(size, ZEROS_BYTES));
-        if (isSparse) await handle.truncate(size);
-        for (let at = start.length; at < size && !isSparse; ) {
-          const end = Math.min(size, at - (at % ZEROS_BYTES) + ZEROS_BYTES);
-          await writeAll(handle, zeros.subarray(0, end - at), at);
-          if (end % UNSYNCED_BYTES === 0 && end < size) await handle.datasync();
-          at = end;
-        }
+        await (isSparse ? handle.truncate(size) : writeZeros(handle, start.length, size));
         await handle.datasync();
         await disk.syncFolder(folder);
         return logFile(disk, handle);
