@@ -9,7 +9,7 @@ import type { CommitSize } from './wal-message.js';
 import { SECTOR_BYTES } from './wal-record.js';
 
 /** Takes room for the day when something else fills the disk, since even a deletion must write. */
-export const BALLAST_FILE = 'ballast';
+const BALLAST_FILE = 'ballast';
 
 /** How much room the store has, and the sizes that follow from that. All of them shrink as the disk fills. */
 export class DiskRoom implements WriterLimits {

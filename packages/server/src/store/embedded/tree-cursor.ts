@@ -6,7 +6,7 @@ import type { Trees } from './tree-reader.js';
 export const TOMBSTONE = Uint8Array.of(0);
 
 /** Walks the keys of a tree without waiting: it stops at the first page that is not at hand. */
-export class TreeCursor {
+class TreeCursor {
   /** Undefined at the end of the range, or if a page is `missing`. */
   key: SortKey | undefined;
   missing: PageRef | undefined;

@@ -15,7 +15,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { ClassicLevel } from 'classic-level';
 
-export const LOCK_FOLDER = 'server-lock';
+const LOCK_FOLDER = 'server-lock';
 /** LevelDB writes a few small files as it opens. They get this file's room, so that a full disk is no obstacle. */
 const PADDING_BYTES = 64 * 1024;
 

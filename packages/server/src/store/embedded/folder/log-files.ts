@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { type LogFile, type LogFiles, numberedName } from '../medium.js';
 import { type Disk, REAL_DISK, unlessMissing, writeAll } from './disk.js';
 
-export const LOG_PREFIX = 'write-ahead';
+const LOG_PREFIX = 'write-ahead';
 /** Linux caches a larger write as one unit, and each commit's sync would then go through all of that. */
 const ZEROS_BYTES = 64 * 1024;
 /** Zeros are synced in steps, so that a commit's sync never queues behind all of them. */
