@@ -37,10 +37,16 @@ function encode(checkpoint: Checkpoint): Buffer {
   return writer.finish();
 }
 
-function decode(record: Buffer | undefined, place: string): Checkpoint | undefined {
+/** Undefined for a record that is missing or fails its checksum. Format 2 has the same frame. */
+export function verifiedFields(record: Buffer | undefined): ByteReader | undefined {
   if (record === undefined || record.length <= 4) return undefined;
   const reader = new ByteReader(record);
-  if (reader.uint32() !== crc32(record.subarray(4))) return undefined;
+  return reader.uint32() === crc32(record.subarray(4)) ? reader : undefined;
+}
+
+function decode(record: Buffer | undefined, place: string): Checkpoint | undefined {
+  const reader = verifiedFields(record);
+  if (reader === undefined) return undefined;
   checkFormat(reader.uint(), FORMAT, place);
   const checkpoint = {
     storeId: reader.text(),

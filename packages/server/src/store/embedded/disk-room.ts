@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { Admission, logBudget, reserveOf, StoreFull } from '../room.js';
 import type { Database } from './database.js';
 import { isNoSpace, type Medium } from './medium.js';
-import { type FileKind, MAX_FILE_BYTES, type PageFiles, totalOf } from './page-files.js';
+import { type FileKind, fileBytesFor, type PageFiles, totalOf } from './page-files.js';
 import type { WriterLimits } from './page-writer.js';
 import type { CommitSize } from './wal-message.js';
 import { SECTOR_BYTES } from './wal-record.js';
@@ -57,8 +57,7 @@ export class DiskRoom implements WriterLimits {
 
   get fileBytes(): number {
     const { pageFileBytes, leafBytes } = this.#database.tuning;
-    const wanted = Math.max(pageFileBytes, this.#liveBytes / 128);
-    return Math.max(4 * leafBytes, Math.min(wanted, this.#capacity / 256, MAX_FILE_BYTES));
+    return Math.max(4 * leafBytes, fileBytesFor(pageFileBytes, this.#liveBytes, this.#capacity));
   }
 
   get stepBytes(): number {

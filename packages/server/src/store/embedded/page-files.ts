@@ -22,7 +22,7 @@ export interface PageFile {
 }
 
 /** Every page starts before this offset. */
-export const MAX_FILE_BYTES = 2 ** 27;
+const MAX_FILE_BYTES = 2 ** 27;
 const PAGE_FILE = new RegExp(`^(${FILE_KINDS.join('|')})-\\d+(\\.copy)?$`);
 
 export const pageId = (file: number, offset: number): number => file * MAX_FILE_BYTES + offset;
@@ -41,6 +41,11 @@ export function totalOf(files: Iterable<PageFile>, field: 'bytes' | 'liveBytes')
   let total = 0;
   for (const file of files) total += copiesOf(file) * file[field];
   return total;
+}
+
+/** Files grow with the data, but a nearly full disk can give back only the room of small ones. */
+export function fileBytesFor(usualBytes: number, dataBytes: number, roomBytes: number): number {
+  return Math.min(Math.max(usualBytes, dataBytes / 128), roomBytes / 256, MAX_FILE_BYTES);
 }
 
 export class PageFiles implements PageSource {

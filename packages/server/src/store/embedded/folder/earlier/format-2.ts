@@ -1,8 +1,9 @@
 // Reads a folder of format 2. It has the pages and the write-ahead log of today, but its pages are values
 // in LevelDB, and its records have other fields. docs/storage.md has the differences.
-import { crc32 } from 'node:zlib';
+
 import { ByteReader } from '../../../bytes.js';
 import { readHead } from '../../../commit-record.js';
+import { verifiedFields } from '../../checkpoint-record.js';
 import { Database, type ReportDamage, type Roots } from '../../database.js';
 import { byTable, type MapRecord, withCatalog } from '../../map-record.js';
 import type { LogFiles } from '../../medium.js';
@@ -24,9 +25,8 @@ export function logFilesOfFormat2(folder: string): LogFiles {
 function decodeCheckpoint(
   record: Buffer | undefined,
 ): (Roots & { replayFrom: WalPosition; liveBytes: number }) | undefined {
-  if (record === undefined || record.length <= 4) return undefined;
-  const reader = new ByteReader(record);
-  if (reader.uint32() !== crc32(record.subarray(4))) return undefined;
+  const reader = verifiedFields(record);
+  if (reader === undefined) return undefined;
   const [storeId, number] = [reader.text(), reader.uint()];
   const replayFrom = { file: reader.uint(), offset: reader.uint() };
   const [_nextPageId, liveBytes] = [reader.uint(), reader.uint()];

@@ -7,7 +7,7 @@ import { FORMAT, loadCheckpoints } from '../../checkpoint-record.js';
 import type { ReportDamage } from '../../database.js';
 import type { Medium } from '../../medium.js';
 import { refuseDamage, saveFirstCheckpoint } from '../../open.js';
-import { MAX_FILE_BYTES, PageFiles } from '../../page-files.js';
+import { fileBytesFor, PageFiles } from '../../page-files.js';
 import { DamagedPage } from '../../pages.js';
 import { TUNING } from '../../tuning.js';
 import { holdsRecords } from '../../wal-replay.js';
@@ -120,12 +120,7 @@ async function checkRoom({ name, files }: Medium, contents: Contents): Promise<n
 
 async function copy(medium: Medium, contents: Contents, bytes: number): Promise<void> {
   const { storeId, secret } = contents;
-  // A nearly full disk can give back only the room of small files.
-  const fileBytes = Math.min(
-    Math.max(TUNING.pageFileBytes, bytes / 128),
-    (await medium.files.freeBytes()) / 256,
-    MAX_FILE_BYTES,
-  );
+  const fileBytes = fileBytesFor(TUNING.pageFileBytes, bytes, await medium.files.freeBytes());
   const pageFiles = new PageFiles(medium.files);
   try {
     const trees = await copyContents(contents, pageFiles, fileBytes, refuseDamage(medium));
