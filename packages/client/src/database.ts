@@ -2,11 +2,15 @@
 import type { Captures } from '@sojourn/serializer';
 import { check, invalid, isObject, type Rule, refuseOptions } from '@sojourn/serializer/arguments';
 import { checkKey, Up } from '@sojourn/serializer/protocol';
+import { clock } from '#platform';
 import type { Draft } from './calls/call.js';
-import type { Entry } from './calls/call-site.js';
+import { captureSiteIfCheap, type Entry, onBehalfOf } from './calls/call-site.js';
 import { ask, readValue } from './calls/reply.js';
 import type { CallContext } from './context.js';
+import { caughtUp } from './live/caught-up.js';
 import { contextOf, SojournMap } from './map.js';
+import { settleNow } from './query-plan.js';
+import { QueryResult, type ResultPlan } from './query-result.js';
 import { explainRefusal, USE_A_TRANSACTION } from './stays.js';
 import type { MapReader, MapTransaction, Sync } from './visitor-types.js';
 
@@ -18,7 +22,7 @@ export type TransactionMaps<Maps> = { readonly [Name in keyof Maps]: AnyMap };
 
 type ValueOf<Map> = Map extends SojournMap<infer Value> ? Value : never;
 
-/** What the visitor of `db.applyTo` gets. */
+/** What the visitor of `db.applyTo` or `db.view` gets. */
 export type MapReaders<Maps> = { readonly [Name in keyof Maps]: MapReader<ValueOf<Maps[Name]>> };
 
 /** What the visitor of `db.update` gets. */
@@ -40,7 +44,7 @@ export class Database {
     this.#context = context;
   }
 
-  /** Declares captures for `update` and `applyTo`, and for the maps that the result hands out. */
+  /** Declares captures for `update`, `applyTo` and `view`, and for the maps that the result hands out. */
   with(captures: Captures): Database {
     return new Database(this.#context.with(captures));
   }
@@ -59,6 +63,34 @@ export class Database {
     return ask(this.#context.requests, this.applyTo, readValue<Result>, () =>
       this.#draft(Up.ApplyTo, 'applyTo', maps, visitor, arguments[2]),
     );
+  }
+
+  /**
+   * A result that `visitor` works out from several maps at one moment. Await it to run it once, as
+   * `applyTo` does. Watch it to get a new result whenever a write changes what it has read.
+   */
+  view<const Maps extends TransactionMaps<Maps>, Result, Later = never>(
+    maps: Maps,
+    visitor: Sync<[maps: MapReaders<Maps>], Result, Later>,
+  ): QueryResult<Result> {
+    const plan = settleNow((): ResultPlan => {
+      const draft = (): Draft => this.#draft(Up.ApplyTo, 'view', maps, visitor, arguments[2]);
+      return { request: onBehalfOf(this.view, draft), watchTag: Up.View, signals: [] };
+    });
+    const { requests } = this.#context;
+    return new QueryResult(
+      requests,
+      plan,
+      captureSiteIfCheap(this.view, clock.now(), requests.unsettled),
+    );
+  }
+
+  /**
+   * Resolves once every open watch and subscription of this client has shown each write that was
+   * acknowledged, to any client, before this call. A listener must not wait for it.
+   */
+  caughtUp(): Promise<void> {
+    return caughtUp(this.#context.requests, this.caughtUp);
   }
 
   /** A serializable transaction over any keys of several maps. A throw undoes all of it. */

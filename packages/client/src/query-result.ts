@@ -1,21 +1,26 @@
-import type { Packed } from '@sojourn/serializer/internal';
-import { type Terminal, Up } from '@sojourn/serializer/protocol';
+import type { Up } from '@sojourn/serializer/protocol';
 import { onAbort } from './calls/abort.js';
 import type { Draft } from './calls/call.js';
 import { type CallSite, captureSite } from './calls/call-site.js';
 import { Reply, readValue } from './calls/reply.js';
-import type { MapContext } from './context.js';
+import type { Requests } from './calls/requests.js';
 import type { Watch, WatchOptions } from './live/listen.js';
 import { watch } from './live/watch.js';
-import type { Plan } from './query-plan.js';
 import { explainRefusal } from './stays.js';
 
-export type FullPlan = Plan & { readonly terminal: Terminal<Packed> };
+/** A query with its terminal, or a view. */
+export interface ResultPlan {
+  /** The request that runs it once. Its id is never set. */
+  readonly request: Draft;
+  /** The tag that makes a watch of that request. */
+  readonly watchTag: (typeof Up)['Watch' | 'View'];
+  readonly signals: readonly AbortSignal[];
+}
 
 export interface QueryParts {
-  readonly context: MapContext;
+  readonly requests: Requests;
   /** Throws if the query has a mistake. */
-  readonly plan: () => FullPlan;
+  readonly plan: () => ResultPlan;
 }
 
 // A program may make a query with the CommonJS build, and hand it to the hook of the ES module one.
@@ -27,13 +32,13 @@ export function partsOfQuery(value: unknown): QueryParts | undefined {
 }
 
 /**
- * The result of a query. Nothing is sent until it is awaited, which runs it once, or watched. If it is
+ * The result of a query or a view. Nothing is sent until it is awaited, which runs it once, or watched. If it is
  * awaited in the tick that made it, it keeps its place among the client's calls.
  */
 export class QueryResult<Result> implements Promise<Result> {
   readonly [Symbol.toStringTag]: string = 'QueryResult';
-  readonly #context: MapContext;
-  readonly #plan: () => FullPlan;
+  readonly #requests: Requests;
+  readonly #plan: () => ResultPlan;
   readonly #site: CallSite | undefined;
   readonly #place: number;
   #promise: Promise<Result> | undefined;
@@ -41,16 +46,16 @@ export class QueryResult<Result> implements Promise<Result> {
   static {
     Object.defineProperty(QueryResult.prototype, PARTS, {
       get(this: QueryResult<unknown>): QueryParts {
-        return { context: this.#context, plan: this.#plan };
+        return { requests: this.#requests, plan: this.#plan };
       },
     });
   }
 
-  constructor(context: MapContext, plan: () => FullPlan, site: CallSite | undefined) {
-    this.#context = context;
+  constructor(requests: Requests, plan: () => ResultPlan, site: CallSite | undefined) {
+    this.#requests = requests;
     this.#plan = plan;
     this.#site = site;
-    this.#place = context.requests.places.reserve();
+    this.#place = requests.places.reserve();
   }
 
   /**
@@ -58,12 +63,9 @@ export class QueryResult<Result> implements Promise<Result> {
    * that come close together may give one call.
    */
   async watch(listener: (result: Result) => unknown, options?: WatchOptions): Promise<Watch> {
-    const source = {
-      requests: this.#context.requests,
-      site: captureSite(this.watch),
-      signals: this.#plan().signals,
-      draft: (): Draft => this.#draft(Up.Watch),
-    };
+    const { request, watchTag, signals } = this.#plan();
+    const draft = (): Draft => [watchTag, ...request.slice(1)] as Draft;
+    const source = { requests: this.#requests, site: captureSite(this.watch), signals, draft };
     return watch(source, listener, options);
   }
 
@@ -87,21 +89,16 @@ export class QueryResult<Result> implements Promise<Result> {
   }
 
   async #run(): Promise<Result> {
-    const { requests } = this.#context;
-    const draft = this.#draft(Up.Query);
-    const reply = new Reply(draft, requests.deadline(), readValue<Result>, this.#site);
+    const requests = this.#requests;
+    const { request, signals } = this.#plan();
+    const reply = new Reply([...request], requests.deadline(), readValue<Result>, this.#site);
     reply.place = this.#place;
-    const stopListening = onAbort(this.#plan().signals, (reason) => {
+    const stopListening = onAbort(signals, (reason) => {
       if (reply.settled) return;
       requests.cancel(reply);
       reply.abort(reason);
     });
     return reply.submitTo(requests).finally(stopListening);
-  }
-
-  #draft(tag: typeof Up.Query | typeof Up.Watch): Draft {
-    const { range, stages, terminal } = this.#plan();
-    return [tag, 0, this.#context.map, range, stages, terminal];
   }
 }
 

@@ -22,7 +22,7 @@ import {
   subscribe,
 } from './live/subscription.js';
 import { type AbortOptions, type PlanBuilder, settleNow } from './query-plan.js';
-import { QueryResult } from './query-result.js';
+import { QueryResult, type ResultPlan } from './query-result.js';
 import { explainRefusal } from './stays.js';
 import type { Reducer, SyncVisitor, Updater, Visitor } from './visitor-types.js';
 
@@ -332,13 +332,18 @@ export class Query<Element, Flat extends boolean = false, Value = Element>
     makeTerminal: () => Terminal<Packed>,
     rules: Record<string, Rule> = { signal: SIGNAL },
   ): QueryResult<Result> {
-    const plan = settleNow(() => {
+    const { requests, map } = this.#builder.context;
+    const plan = settleNow((): ResultPlan => {
       checkOptions(method, options, rules);
-      return { ...this.#builder.planWith(options), terminal: onBehalfOf(entry, makeTerminal) };
+      const { range, stages, signals } = this.#builder.planWith(options);
+      const terminal = onBehalfOf(entry, makeTerminal);
+      return { request: [Up.Query, 0, map, range, stages, terminal], watchTag: Up.Watch, signals };
     });
-    const { context } = this.#builder;
-    const site = captureSiteIfCheap(entry, clock.now(), context.requests.unsettled);
-    return new QueryResult(context, plan, site);
+    return new QueryResult(
+      requests,
+      plan,
+      captureSiteIfCheap(entry, clock.now(), requests.unsettled),
+    );
   }
 }
 

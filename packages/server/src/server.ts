@@ -24,8 +24,10 @@ export interface Server {
   close(): Promise<void>;
 }
 
-export async function createServer(options: ServerOptions = {}): Promise<Server> {
-  const settings = resolveOptions(options);
+export async function createServer<Known = unknown>(
+  options: ServerOptions<Known> = {},
+): Promise<Server> {
+  const settings = resolveOptions(options as ServerOptions);
   const { limits } = settings;
   const monitor = new Monitor(
     createLog(settings.logLevel, settings.logFormat),

@@ -96,6 +96,7 @@ const OPTION_RULES: Record<keyof ServerOptions, Rule> = {
   tokens: list(either(NAME, TOKEN)),
   auth: AUTH,
   rules: table(record({ read: FUNCTION, write: FUNCTION })),
+  facts: record({ maps: list(NAME), of: FUNCTION }, { required: ['maps', 'of'] }),
   allowAnonymous: FLAG,
   allowPlaintext: FLAG,
   allowedOrigins: list(ORIGIN),
@@ -143,7 +144,7 @@ export function resolveOptions(options: ServerOptions): Settings {
   const repeated = secrets.findIndex((secret, index) => secrets.indexOf(secret) !== index);
   if (repeated !== -1)
     throw invalid(`The option tokens[${repeated}] repeats an earlier token. Merge their grants.`);
-  if (settings.auth === undefined && options.rules !== undefined) {
+  if (settings.auth === undefined && (options.rules ?? options.facts) !== undefined) {
     throw invalid(
       'Rules bind only signed-in users, and with no auth nobody signs in. ' +
         'Set --jwks-url or --jwt-secret (auth).',

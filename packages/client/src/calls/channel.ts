@@ -19,6 +19,10 @@ function costOf(message: Pushed): number {
 export class Channel extends Call {
   /** Whether the server has sent anything on it. */
   heard = false;
+  /** Messages other than `Progress`. */
+  arrived = 0;
+  /** A watch has its first result, or a subscription its `Ready`. */
+  hasStarted = false;
 
   readonly #requests: Requests;
   readonly #site: CallSite;
@@ -62,6 +66,8 @@ export class Channel extends Call {
   override push(message: Pushed): void {
     this.heard = true;
     this.deadline = Infinity;
+    if (message[0] !== Down.Progress) this.arrived++;
+    this.hasStarted ||= message[0] === Down.Ready || message[0] === Down.Items;
     // Progress costs no credit, so it would pile up behind a reader that has stalled.
     if (message[0] === Down.Progress && this.#buffer.at(-1)?.[0] === Down.Progress) {
       this.#buffer.pop();

@@ -134,6 +134,7 @@ export class Outbox {
         ];
       case Up.ApplyTo:
       case Up.Update:
+      case Up.View:
         return [draft[0], id, draft[2], draft[3], this.#visitor(draft[4], id)];
       case Up.Query:
       case Up.Watch: {

@@ -28,6 +28,8 @@ export class Requests {
   limits!: SharedLimits;
   /** Run when the client begins to close. */
   readonly onClose = new Set<() => void>();
+  /** The open subscriptions and watches. */
+  readonly feeds = new Set<{ shown(): Promise<void> }>();
 
   /** Why what was read may no longer be shown: the client is closed, or its user's token has run out. */
   lapse: SojournError | undefined;

@@ -1,5 +1,5 @@
 import type { SojournError } from '@sojourn/serializer';
-import { STORE_FULL } from '@sojourn/serializer/protocol';
+import { Down, STORE_FULL } from '@sojourn/serializer/protocol';
 import { clock } from '#platform';
 import { onAbort } from '../calls/abort.js';
 import type { Draft, Pushed } from '../calls/call.js';
@@ -37,6 +37,10 @@ export class Feed {
   #deadline: number;
   #failures = 0;
   #endPause: (() => void) | undefined;
+  /** How many of the channel's `arrived` messages the reader is done with. */
+  #shown = 0;
+  /** Each waits until the reader is done with so many. That is infinite until a new channel has started. */
+  #waiters: { count: number; resolve(): void }[] = [];
 
   constructor(source: FeedSource) {
     this.#source = source;
@@ -46,11 +50,33 @@ export class Feed {
     this.#deadline = source.requests.deadline();
     this.#channel = this.#open(false);
     source.requests.onClose.add(this.#closeWithClient);
+    source.requests.feeds.add(this);
   }
 
   /** The next message, or undefined once the feed is closed. */
   read(): Promise<Pushed | undefined> {
     return this.closed ? Promise.resolve(undefined) : this.#channel.read(this.#resume);
+  }
+
+  /** The reader has handed all of this message to the user. */
+  noteShown([tag]: Pushed): void {
+    if (tag === Down.Progress) return;
+    this.#shown++;
+    const { hasStarted, settled, arrived } = this.#channel;
+    if (this.#waiters.length === 0) return;
+    this.#waiters = this.#waiters.filter((waiter) => {
+      if (hasStarted && !settled) waiter.count = Math.min(waiter.count, arrived);
+      if (waiter.count <= this.#shown) waiter.resolve();
+      return waiter.count > this.#shown;
+    });
+  }
+
+  /** Resolves once the user has had what has arrived or, if the server has no such feed now, the start of the next. */
+  async shown(): Promise<void> {
+    const { hasStarted, settled, arrived } = this.#channel;
+    const count = hasStarted && !settled ? arrived : Infinity;
+    if (this.closed || count <= this.#shown) return;
+    await new Promise<void>((resolve) => void this.#waiters.push({ count, resolve }));
   }
 
   close(how: Feed['closed'] = {}): void {
@@ -59,6 +85,8 @@ export class Feed {
     this.#endPause?.();
     this.#stopListening();
     this.#source.requests.onClose.delete(this.#closeWithClient);
+    this.#source.requests.feeds.delete(this);
+    for (const { resolve } of this.#waiters.splice(0)) resolve();
   }
 
   readonly #closeWithClient = (): void => this.close({ reason: clientClosed() });
@@ -75,6 +103,7 @@ export class Feed {
     const { requests, site } = this.#source;
     const deadline = this.established ? Infinity : requests.deadline();
     const channel = new Channel(requests, this.#source.draft(), deadline, site);
+    this.#shown = 0;
     requests.submit(channel, isRepeat);
     return channel;
   }

@@ -54,6 +54,7 @@ export function listen<Handle>(
           feed.established = true;
           resolve(handle);
         }
+        feed.noteShown(message);
       }
       reject(feed.closed?.reason);
     }

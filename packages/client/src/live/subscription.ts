@@ -149,9 +149,12 @@ async function* readChanges<Value>(
   try {
     for (let message = await feed.read(); message; message = await feed.read()) {
       if (message[0] === Down.Ready) feed.established = true;
-      for (const change of follower.unpack(message)) {
+      const changes = follower.unpack(message);
+      if (changes.length === 0) feed.noteShown(message);
+      for (const change of changes) {
         if (feed.closed) break;
         follower.advance(change[0]);
+        if (change === changes.at(-1)) feed.noteShown(message);
         yield toChange(change);
       }
     }

@@ -1,6 +1,7 @@
+import { isObject } from '@sojourn/serializer/arguments';
 import type { Packed } from '@sojourn/serializer/internal';
-import { convertStage, convertTerminal, encodeFrame } from '@sojourn/serializer/protocol';
-import type { FullPlan } from '../query-result.js';
+import { encodeFrame } from '@sojourn/serializer/protocol';
+import type { ResultPlan } from '../query-result.js';
 
 const BYTES_PER_CALL = 8192;
 
@@ -13,12 +14,15 @@ export function bytesAsKey(bytes: Uint8Array): string {
   return key;
 }
 
-function visitorKey({ codes, captures }: Packed): unknown[] {
+/** A request holds arrays, primitives, bytes, and visitors. */
+function withCodeIds(part: unknown): unknown {
+  if (Array.isArray(part)) return part.map(withCodeIds);
+  if (!isObject(part) || !('codes' in part)) return part;
+  const { captures, codes } = part as Packed;
   return [captures, ...codes.map(({ id }) => id)];
 }
 
 /** By the bytes of the captures: closures that `equals` finds equal can differ in the order of keys. */
-export function queryKey(map: string, { range, stages, terminal }: FullPlan): string {
-  const steps = stages.map((stage) => convertStage(stage, visitorKey));
-  return bytesAsKey(encodeFrame([map, range, steps, convertTerminal(terminal, visitorKey)]));
+export function queryKey({ request }: ResultPlan): string {
+  return bytesAsKey(encodeFrame(request.map(withCodeIds)));
 }

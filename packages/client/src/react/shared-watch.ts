@@ -1,4 +1,5 @@
 import type { ErrorCode, SojournError } from '@sojourn/serializer';
+import { Up } from '@sojourn/serializer/protocol';
 import { clock } from '#platform';
 import { isUnanswered } from '../calls/outcomes.js';
 import type { Requests } from '../calls/requests.js';
@@ -33,18 +34,19 @@ export class SharedWatch {
   }
 
   static of(query: QueryResult<unknown>, parts: QueryParts, key: string): SharedWatch {
-    const { requests } = parts.context;
+    const { requests } = parts;
     const watches = watchesByClient.get(requests) ?? new Map<string, SharedWatch>();
     const watch = watches.get(key) ?? new SharedWatch(query, parts, key);
     watchesByClient.set(requests, watches.set(key, watch));
     return watch;
   }
 
-  private constructor(query: QueryResult<unknown>, { context, plan }: QueryParts, key: string) {
+  private constructor(query: QueryResult<unknown>, { requests, plan }: QueryParts, key: string) {
     this.#query = query;
-    this.#requests = context.requests;
+    this.#requests = requests;
     this.#key = key;
-    this.#items = new StableItems(plan().terminal[0]);
+    const { request } = plan();
+    this.#items = new StableItems(request[0] === Up.Query ? request[5][0] : 'view');
     this.#requests.onLapse.add(this.#lapse);
   }
 

@@ -5,11 +5,11 @@ import { bytesAsKey } from './query-key.js';
 
 /** Puts the objects of a watch's last result into its next where they are equal, for `memo`. */
 export class StableItems {
-  readonly #terminal: Terminal[0];
+  readonly #terminal: Terminal[0] | 'view';
   /** By their encoding, which tells equal values of every type, wherever they have moved. */
   #items = new Map<string, object>();
 
-  constructor(terminal: Terminal[0]) {
+  constructor(terminal: Terminal[0] | 'view') {
     this.#terminal = terminal;
   }
 
@@ -37,6 +37,17 @@ export class StableItems {
       for (const [name, group] of groups) {
         if (terminal === 'groupBy') restoreList(group as unknown[]);
         groups.set(name, stable(group));
+      }
+    } else if (terminal === 'view' && Array.isArray(result)) restoreList(result);
+    else if (
+      terminal === 'view' &&
+      isObject(result) &&
+      Object.getPrototypeOf(result) === Object.prototype
+    ) {
+      // A view of a whole page has lists among its fields.
+      for (const [name, field] of Object.entries(result)) {
+        if (Array.isArray(field)) restoreList(field);
+        Object.defineProperty(result, name, { value: stable(field) });
       }
     }
     this.#items = items;

@@ -28,16 +28,16 @@ function sourceOf(query: QueryResult<unknown> | undefined): Source {
   const parts = partsOfQuery(query);
   if (parts === undefined) {
     throw invalid(
-      'useLive takes a query that ends in a terminal, such as map.query().toArray(), or undefined.',
+      'useLive takes a query that ends in a terminal, such as map.query().toArray(), a view, or undefined.',
     );
   }
-  const { requests, map } = parts.context;
+  const { requests } = parts;
   try {
     const plan = parts.plan();
     if (plan.signals.length > 0) {
       throw invalid('useLive takes no query with a signal. To stop watching, pass undefined.');
     }
-    const key = queryKey(map, plan);
+    const key = queryKey(plan);
     return {
       requests,
       key,
@@ -52,7 +52,7 @@ function sourceOf(query: QueryResult<unknown> | undefined): Source {
 }
 
 /**
- * The current result of a query, which renders the component again whenever it changes. Equal
+ * The current result of a query or a view, which renders the component again whenever it changes. Equal
  * queries share one watch, so the query can be written in the component, with no dependencies.
  */
 export function useLive<Result>(query: QueryResult<Result>): Live<Result>;

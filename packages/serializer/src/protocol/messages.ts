@@ -30,6 +30,7 @@ export const Up = {
   Ttl: 25,
   Indexes: 26,
   TryEntries: 27,
+  CatchUp: 28,
   Set: 32,
   SetMany: 33,
   Delete: 34,
@@ -46,6 +47,7 @@ export const Up = {
   Watch: 50,
   Dump: 51,
   CreateIndex: 52,
+  View: 53,
 } as const;
 type Up = typeof Up;
 
@@ -250,6 +252,10 @@ export type Request<Visitor = WireVisitor> =
   | MapCall<Visitor>
   | QueryRequest<Visitor>
   | [tag: Up['Maps'], id: number]
+  // Its `Result` follows all that the connection's subscriptions and watches have to say of earlier writes.
+  | [tag: Up['CatchUp'], id: number]
+  // Gets `Items` and `Patch`es, as `Watch` does.
+  | [tag: Up['View'], id: number, maps: string[], argument: MapsArgument, visitor: Visitor]
   | [tag: Up['Indexes'], id: number, map: string]
   // It writes nothing, and its result is a `Trial`.
   | [

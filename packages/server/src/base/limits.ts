@@ -21,7 +21,7 @@ export interface Limits {
   transactionBytes: number;
   /** Maps that one transaction names. */
   transactionMaps: number;
-  /** A key call, a transaction, or a subscription's stages on one change. */
+  /** A key call, a transaction, one run of a view, or a subscription's stages on one change. */
   callMs: number;
   /** The time that a query spends in the sandbox. Waiting for its reader does not count. */
   queryMs: number;
@@ -45,6 +45,12 @@ export interface Limits {
   callsInFlight: number;
   /** Open subscriptions, watches and streams of one connection, and of one signed-in user. */
   subscriptions: number;
+  /** Keys and ranges that one run of a watched view reads. A range counts once, however long it is. */
+  viewReads: number;
+  /** The results and read sets of all watched views. One signed-in user may have a sixteenth. */
+  viewBytes: number;
+  /** One user's facts, encoded. */
+  factsBytes: number;
   /** Stages of one query. */
   stages: number;
   connections: number;
@@ -70,7 +76,7 @@ export interface Limits {
   cachedCode: number;
   /** What one call may print through `console`. */
   consoleBytes: number;
-  /** Extra sandbox processes for slow calls, and as many again for slow queries. */
+  /** Extra sandbox processes for slow calls, and as many each for slow queries, views and slow views. */
   slowProcesses: number;
 }
 
@@ -88,6 +94,8 @@ const FIXED_DEFAULTS = {
   drainMs: 10 * SECOND,
   callsInFlight: 1024,
   subscriptions: 4096,
+  viewReads: 100_000,
+  factsBytes: MiB,
   stages: 64,
   connections: 4096,
   userConnections: 64,
@@ -121,6 +129,7 @@ export function defaultLimits(memoryBytes = Math.max(MIN_MEMORY_BYTES, systemMem
     valueCacheBytes: upTo(256 * MiB, memoryBytes / 16),
     // A reader that goes far back in a change log can hold this much.
     logBytes: upTo(256 * MiB, memoryBytes / 8),
+    viewBytes: upTo(512 * MiB, memoryBytes / 8),
     slowProcesses: memoryBytes < 1024 * MiB ? 1 : 2,
   };
 }

@@ -76,6 +76,8 @@ export class Monitor {
     'Visitors that took slowVisitorMs or more.',
   );
   readonly ruleFailures = this.counter('rule_failures', 'Runs of an access rule that threw.');
+  readonly viewRuns = this.counter('view_runs', 'Runs of watched views and of facts.');
+  readonly factsFailures = this.counter('facts_failures', "Runs of a user's facts that failed.");
   readonly sandboxStarts = this.counter('sandbox_starts', 'Sandbox processes started.');
   readonly runs: RunCounts = {
     interpreted: 0,

@@ -1,5 +1,5 @@
 import type { Limits } from './limits.js';
-import type { MapRules, TypedMapRules } from './rule-types.js';
+import type { Facts, MapRules, TypedFacts, TypedMapRules } from './rule-types.js';
 
 export type LogLevel = 'silent' | 'error' | 'warn' | 'info' | 'debug';
 export type LogFormat = 'json' | 'pretty';
@@ -48,7 +48,10 @@ export type Auth = (
   anyCode?: boolean | undefined;
 };
 
-export interface ServerOptions {
+type Fields = Record<string, unknown>;
+
+/** `Known` is what `facts` gives. */
+export interface ServerOptions<Known = unknown> {
   /** Default `127.0.0.1`. */
   host?: string | undefined;
   /** Default 7420. 0 picks a free one. */
@@ -64,7 +67,11 @@ export interface ServerOptions {
   /** Signs in the holder of any other token, if that is a valid JWT. */
   auth?: Auth | undefined;
   /** What signed-in users may do, by a map's name or a pattern with `*`. Nothing else is allowed. */
-  rules?: Readonly<Record<string, MapRules | TypedMapRules>> | undefined;
+  rules?:
+    | Readonly<Record<string, MapRules<Fields, Fields & { facts: NoInfer<Known> }> | TypedMapRules>>
+    | undefined;
+  /** What the server keeps current about each signed-in user, for the rules. */
+  facts?: Facts<Record<string, Fields>, Known> | TypedFacts | undefined;
   /** Allows a `host` beyond loopback, or the origin `*`, with no tokens. */
   allowAnonymous?: boolean | undefined;
   /** Allows tokens on a `host` beyond loopback with no `tls`, as behind a proxy that ends TLS. */
@@ -95,7 +102,7 @@ export interface ServerOptions {
   limits?: Partial<Limits> | undefined;
 }
 
-type Unset = 'auth' | 'tls' | 'recordCode' | 'allowCode';
+type Unset = 'auth' | 'facts' | 'tls' | 'recordCode' | 'allowCode';
 export type Settings = Pick<ServerOptions, Unset> & {
   [Name in Exclude<keyof ServerOptions, Unset | 'limits'>]-?: NonNullable<ServerOptions[Name]>;
 } & { limits: Limits };

@@ -1,4 +1,6 @@
-/** The claims of a signed-in user's token. */
+import type { MapReader } from '@sojourn/client';
+
+/** The claims of a signed-in user's token. A rule also finds the user's facts there, as `facts`. */
 export type User<Claims = Record<string, unknown>> = Readonly<Claims> & {
   readonly sub: string;
   /** In seconds since 1970. */
@@ -27,6 +29,23 @@ export type Rules<
   Maps = Record<string, Record<string, unknown>>,
   Claims = Record<string, unknown>,
 > = { readonly [Name in keyof Maps]: MapRules<Maps[Name], Claims> };
+
+/** What rules know about each signed-in user beside the token. `Maps` is as for `Rules`. */
+export interface Facts<
+  Maps = Record<string, Record<string, unknown>>,
+  Result = unknown,
+  Claims = Record<string, unknown>,
+> {
+  maps: readonly (keyof Maps & string)[];
+  /** A view of those maps, which no rule binds. Rules get its result as `user.facts`. */
+  of(maps: { readonly [Name in keyof Maps]: MapReader<Maps[Name]> }, user: User<Claims>): Result;
+}
+
+/** Lets facts with their own types in. */
+export interface TypedFacts {
+  maps: readonly string[];
+  of: CallableFunction;
+}
 
 /** Lets rules with their own types in, and leaves those with none the types of `MapRules`. */
 export interface TypedMapRules {

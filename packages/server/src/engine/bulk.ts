@@ -20,10 +20,11 @@ import { type Answer, failed, NOTHING, unknownOutcome } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import type { Progress } from './delivery.js';
+import { requireFacts } from './facts-check.js';
 import { answerWithValues, changesOfEntries, resultTooLarge } from './plain-effects.js';
 import type { PlainRequest } from './request.js';
 import { inLockedRound, LONG_LEASE_MS, type Round } from './round.js';
-import { freshSnapshots, onlySnapshot } from './snapshots.js';
+import { onlySnapshot, snapshotsFor } from './snapshots.js';
 
 /** Until it is known what an entry costs. */
 const FIRST_CHUNK = 16;
@@ -37,7 +38,7 @@ export async function getMany(
   keys: readonly string[],
 ): Promise<void> {
   const { limits, runner } = context;
-  const snapshot = onlySnapshot(await freshSnapshots(context, call.mapNames, { now: Date.now() }));
+  const snapshot = onlySnapshot(await snapshotsFor(context, call, { now: Date.now() }));
   const { visibility } = call.transaction.policyOf(call.map) ?? {};
   const entries = await visiblePart(runner, snapshot, visibility, call.caller)
     .get(keys, limits.transactionBytes + 1)
@@ -178,6 +179,7 @@ function inParts(
       await round.claim(LONG_LEASE_MS);
     };
     await round.open([call], 0, []);
+    await requireFacts(call);
     caller.signal.throwIfAborted();
     round.answer(call, round.replayOf(call) ?? (await work(round, commitPart)));
   };

@@ -2,6 +2,7 @@ import type { SojournError } from '@sojourn/serializer';
 import { BrokenInvariant } from '../base/invariant.js';
 import type { SandboxReason } from '../base/monitor.js';
 import type { SpanRead } from '../model/spans.js';
+import type { PolicySource } from '../rules/policies.js';
 import { Escalation } from '../runner/escalation.js';
 import type { Runner } from '../runner/runner.js';
 import type { MapState } from '../transaction/map-state.js';
@@ -10,6 +11,7 @@ import { Transaction } from '../transaction/transaction.js';
 import type { Answer } from './answer.js';
 import type { Caller } from './caller.js';
 import { Delivery } from './delivery.js';
+import { FactsCheck } from './facts-check.js';
 import { type EngineRequest, footprintOf } from './request.js';
 
 /**
@@ -51,6 +53,8 @@ export class Call implements ReadSource {
   /** Stays at the interpreter's tier for a call with no visitor. */
   readonly escalation: Escalation;
   readonly delivery: Delivery;
+  /** For a signed-in user, on a server that has facts. */
+  readonly factsCheck: FactsCheck | undefined;
   /** Each once. The call's receipt is kept with the first, which is `map`. */
   readonly maps: readonly MapState[];
   readonly map: MapState;
@@ -76,6 +80,7 @@ export class Call implements ReadSource {
     this.transaction = transaction;
     this.escalation = new Escalation(caller.quota, undefined);
     this.delivery = new Delivery(firstSentAt);
+    this.factsCheck = caller.signIn?.facts && new FactsCheck(caller.signIn);
     this.maps = maps;
     this.map = transaction.mapAt(0);
     this.writes = writes;
@@ -97,6 +102,7 @@ export class Call implements ReadSource {
   get route(): 'shared round' | 'own round' | 'own process' {
     const { earlyAnswer, progress } = this.delivery;
     if (earlyAnswer !== undefined) return 'shared round';
+    if (this.factsCheck?.mustWait) return 'own round';
     if (this.escalation.tier === 'own') return 'own process';
     return this.#needsOwnRound || progress !== undefined ? 'own round' : 'shared round';
   }
@@ -114,8 +120,17 @@ export class Call implements ReadSource {
     escalation.leaveInterpreter(reason);
     // The sandbox may take another path, and must not be charged for keys that it never reads.
     transaction.forgetReads();
-    // In the shared process a transaction can read whatever its round has loaded.
-    if (transaction.isFiltered && this.keys === null) escalation.isolation = 'reads';
+    this.#isolateIfFiltered();
+  }
+
+  judgeBy(policies: PolicySource): void {
+    this.transaction.judgeBy(policies);
+    if (this.escalation.reason !== undefined) this.#isolateIfFiltered();
+  }
+
+  /** In the shared process a transaction can read whatever its round has loaded. */
+  #isolateIfFiltered(): void {
+    if (this.transaction.isFiltered && this.keys === null) this.escalation.isolation ??= 'reads';
   }
 
   /** The call is too large or too slow for others to wait, or may have made its round fail. */

@@ -1,9 +1,11 @@
 import type { LogLine } from '@sojourn/serializer/protocol';
+import type { SignIn } from '../rules/sign-in.js';
 import type { Principal } from '../transaction/transaction.js';
 import type { Answer } from './answer.js';
 
 /** A connection, as the engine sees it. */
 export interface Caller extends Principal {
+  readonly signIn: SignIn | undefined;
   readonly client: string;
   readonly epoch: number;
   /** The client will never again send a write with an id below this. */

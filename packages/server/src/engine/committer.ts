@@ -3,9 +3,9 @@ import { expected } from '../base/errors.js';
 import { required } from '../base/invariant.js';
 import { atOnce, paced, type Steps } from '../base/pacing.js';
 import type { IndexChanges } from '../store/store.js';
+import { STALE } from '../transaction/loaded-maps.js';
 import type { MapState } from '../transaction/map-state.js';
 import type { Services } from '../transaction/services.js';
-import { STALE } from '../transaction/workspace.js';
 import { Batch } from './batch.js';
 
 /**

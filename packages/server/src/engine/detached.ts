@@ -10,6 +10,7 @@ import { inLockedRound } from './round.js';
 /** Leaves the call done, or else detached or queued, to be selected again. */
 export async function runDetached(context: EngineContext, call: Call): Promise<void> {
   const { request, maps } = call;
+  if (call.factsCheck?.mustWait) return call.factsCheck.wait();
   if (maps.length > 1) await context.store.checkGroup(call.mapNames);
   if (call.route === 'own process') return runIsolated(context, call);
   switch (request.kind) {

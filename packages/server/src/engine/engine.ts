@@ -1,10 +1,13 @@
 import { zoneRefusal } from '@sojourn/serializer/internal';
 import { compareKeys } from '@sojourn/serializer/protocol';
 import { expected } from '../base/errors.js';
+import type { SharedSlice } from '../base/pacing.js';
 import { decodeCatalog } from '../indexes/catalog-record.js';
 import type { Range } from '../model/key-range.js';
+import type { Sight, SignIn } from '../rules/sign-in.js';
 import type { Head, Snapshot } from '../store/store.js';
 import type { Services } from '../transaction/services.js';
+import type { Principal } from '../transaction/transaction.js';
 import { Call } from './call.js';
 import type { Caller } from './caller.js';
 import type { EngineContext } from './context.js';
@@ -14,6 +17,7 @@ import { mayBeStale, renewIndexes } from './index-renewal.js';
 import type { EngineRequest, Task } from './request.js';
 import { Sequencer } from './sequencer.js';
 import { freshSnapshots, onlySnapshot, type Snapshots } from './snapshots.js';
+import { type ViewCall, ViewRunner } from './view-runner.js';
 
 const SWEEP_MS = 5000;
 const SWEEPS_PER_SURVEY = 3;
@@ -66,8 +70,19 @@ export class Engine {
   }
 
   /** The snapshot holds the caller's earlier calls on the map, and none of its later ones. */
-  snapshot(caller: Caller, map: string, followedRange?: Range): Promise<Snapshot> {
-    return this.#inOrder(caller, 'snapshot', map, () => this.latestSnapshot(map, followedRange));
+  snapshot(caller: Caller, map: string, followedRange?: Range): Promise<Sight> {
+    return this.#inOrder(caller, 'snapshot', map, () =>
+      this.latestSight(caller.signIn, map, followedRange),
+    );
+  }
+
+  /** Resolves once the caller's earlier calls on the map are durable. */
+  afterCalls(caller: Caller, map: string): Promise<void> {
+    return this.#inOrder(caller, 'snapshot', map, async () => {});
+  }
+
+  viewRunner(call: ViewCall, principal: Principal, slice: SharedSlice): ViewRunner {
+    return new ViewRunner(this.#context, call, principal, slice);
   }
 
   /** Resolves once the index is ready. If `signal` aborts first, the build goes on. */
@@ -96,6 +111,16 @@ export class Engine {
 
   async latestSnapshot(map: string, followedRange?: Range): Promise<Snapshot> {
     return onlySnapshot(await this.snapshots([map], followedRange));
+  }
+
+  /** The same, with what the user may see of it. */
+  async latestSight(
+    signIn: SignIn | undefined,
+    map: string,
+    followedRange?: Range,
+  ): Promise<Sight> {
+    const take = (): Promise<Snapshot> => this.latestSnapshot(map, followedRange);
+    return signIn ? signIn.see(map, take) : { snapshot: await take(), visibility: undefined };
   }
 
   /** For an expiry that another server set, since that server may not live to carry it out. */

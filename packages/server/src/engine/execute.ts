@@ -16,6 +16,7 @@ import { StagedReader } from '../transaction/staged-reader.js';
 import { type Answer, answerOnly, type Effect, effectOf } from './answer.js';
 import type { Call } from './call.js';
 import type { Caller } from './caller.js';
+import { checkFacts } from './facts-check.js';
 import {
   conditionalEffect,
   isBlind,
@@ -42,7 +43,9 @@ export async function execute(
   // One key is always loaded, whatever its size.
   const loaded = await round.open(selected, roundBytes(limits.transactionBytes));
   if (loaded === 0) selected[0]?.runAlone();
-  const calls = selected.slice(0, loaded).filter(({ caller }) => !caller.closed);
+  let calls = selected.slice(0, loaded);
+  if (round.hasFacts) calls = await checkFacts(calls, round.headsOfFacts);
+  calls = calls.filter(({ caller }) => !caller.closed);
 
   const judged = calls.filter((call) => needsVerdicts(round, call));
   const checks = judged.map(({ transaction }) => transaction.judgeKeys(round));

@@ -18,9 +18,9 @@ import {
   loadHolders,
   stageIndexMoves,
 } from '../transaction/index-rows.js';
+import { STALE } from '../transaction/loaded-maps.js';
 import type { MapState } from '../transaction/map-state.js';
 import { checkRoom } from '../transaction/pipeline.js';
-import { STALE } from '../transaction/workspace.js';
 import type { Round } from './round.js';
 
 const DROPPED_ROWS_A_STEP = 2048;

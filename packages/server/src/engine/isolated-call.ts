@@ -6,17 +6,17 @@ import { invariant } from '../base/invariant.js';
 import { Pacer } from '../base/pacing.js';
 import { unpackOutcome } from '../model/calls.js';
 import { TRANSACTION_WAY_OUT, unpackWrites } from '../model/writes.js';
+import { STALE } from '../transaction/loaded-maps.js';
 import type { MapState, MapWrite } from '../transaction/map-state.js';
 import { loadEntries, planAlone, stageAlone, writesOf } from '../transaction/pipeline.js';
 import { SnapshotRun } from '../transaction/snapshot-run.js';
 import { Validator } from '../transaction/validator.js';
-import { STALE } from '../transaction/workspace.js';
 import { type Answer, effectOf, failed } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { hasVisitor } from './request.js';
 import { inPrivateRound, LEASE_MS, type Round } from './round.js';
-import { closeAll, freshSnapshots, type SnapshotOptions } from './snapshots.js';
+import { closeAll, type SnapshotOptions, snapshotsFor } from './snapshots.js';
 
 interface IsolatedRun {
   /** As it is if the writes are made. */
@@ -65,7 +65,7 @@ async function runOnSnapshots(
 ): Promise<IsolatedRun> {
   const { request, transaction, escalation } = call;
   invariant(hasVisitor(request), 'only a call with a visitor is isolated');
-  const snapshots = await freshSnapshots(context, call.mapNames, options);
+  const snapshots = await snapshotsFor(context, call, options);
   const run = new SnapshotRun(context, transaction, request, escalation, snapshots);
   const outcome = await run.complete().finally(() => closeAll(snapshots));
   if (outcome instanceof SojournError)

@@ -1,9 +1,16 @@
 import { required } from '../base/invariant.js';
-import { type MapRead, type Snapshot, samePosition } from '../store/store.js';
-import type { MapState } from '../transaction/map-state.js';
+import {
+  type Head,
+  type MapRead,
+  type MapReadResult,
+  type Snapshot,
+  samePosition,
+} from '../store/store.js';
+import { STALE } from '../transaction/loaded-maps.js';
+import { MapState } from '../transaction/map-state.js';
 import { deleteDue, loadEntries } from '../transaction/pipeline.js';
 import { type ReadSource, spansOf } from '../transaction/staged-spans.js';
-import { STALE, Workspace } from '../transaction/workspace.js';
+import { Workspace } from '../transaction/workspace.js';
 import type { Answer } from './answer.js';
 import { Batch } from './batch.js';
 import type { Call } from './call.js';
@@ -22,6 +29,10 @@ export const LONG_LEASE_MS = 10_000;
  */
 export class Round extends Workspace {
   readonly context: EngineContext;
+  /** Whether a call that it was opened for is judged by facts. */
+  hasFacts = false;
+  /** On a shared store: where the maps of those facts were at the moment of the read, if it could tell. */
+  headsOfFacts: Head[] | undefined;
   #ownBatch: Batch | undefined;
   #replays: Map<Call, Answer> | undefined;
 
@@ -54,6 +65,10 @@ export class Round extends Workspace {
     sources: readonly ReadSource[] = calls,
   ): Promise<number> {
     const { committer, store } = this.context;
+    for (const { factsCheck } of calls) {
+      factsCheck?.beginRead();
+      this.hasFacts ||= factsCheck !== undefined;
+    }
     if (this.hasOwnBatch) {
       await this.#startFromStore(calls, store.local ? [] : sources, maxBytes);
       // A second read of a shared store could be of a later moment.
@@ -145,7 +160,14 @@ export class Round extends Workspace {
       );
       reads.set(map, { keys: [...keys], spans: spans?.get(map), clients: [...clients], due });
     }
-    for (const [map, result] of await this.readStore(reads, maxBytes)) {
+    const mapsOfFacts = this.#mapsOfFacts(calls);
+    for (const map of mapsOfFacts ?? []) if (!reads.has(map)) reads.set(map, { keys: [] });
+    const results = await this.readStore(reads, maxBytes);
+    const resultOf = (map: MapState): MapReadResult =>
+      required(results.get(map), 'each map was read');
+    this.headsOfFacts = mapsOfFacts?.map((map) => resultOf(map).head);
+    for (const map of this.maps) {
+      const result = resultOf(map);
       map.rebase(result.head);
       map.mustExpire = false;
       mapLimit.note(map);
@@ -159,6 +181,16 @@ export class Round extends Workspace {
     await this.openCatalogs();
     if (this.due.length > 0) await deleteDue(this);
     this.#replays = await replaysOf(writers, this.context);
+  }
+
+  /** Those whose heads the round's own read can bring along, which saves the check of the facts a round trip. */
+  #mapsOfFacts(calls: readonly Call[]): MapState[] | undefined {
+    const { store } = this.context;
+    if (!this.hasFacts || store.local || !store.isOneGroup) return undefined;
+    const facts = calls.find(({ factsCheck }) => factsCheck)?.caller.signIn?.facts;
+    return facts?.maps.map(
+      (name) => this.maps.find((map) => map.name === name) ?? new MapState(name),
+    );
   }
 }
 

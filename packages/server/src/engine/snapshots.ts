@@ -6,7 +6,9 @@ import { type Range, rangeAfter } from '../model/key-range.js';
 import { entriesOf } from '../store/entry-record.js';
 import { type EntryFilter, FilteredSnapshot } from '../store/filtered-snapshot.js';
 import type { Snapshot } from '../store/store.js';
+import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
+import { requireFacts } from './facts-check.js';
 import { inLockedRound, inPrivateRound } from './round.js';
 
 export type Snapshots = ReadonlyMap<string, Snapshot>;
@@ -75,6 +77,21 @@ export async function freshSnapshots(
       settled.add(name);
     }
   }
+}
+
+/** For a call that runs by itself, which is then judged by the facts that go with these snapshots. */
+export async function snapshotsFor(
+  context: EngineContext,
+  call: Call,
+  options: SnapshotOptions,
+): Promise<Snapshots> {
+  call.factsCheck?.beginRead();
+  const snapshots = await freshSnapshots(context, call.mapNames, options);
+  await requireFacts(call).catch((error: unknown) => {
+    closeAll(snapshots);
+    throw error;
+  });
+  return snapshots;
 }
 
 /** As many as one round should load and delete. It closes the snapshot if it fails. */

@@ -1,4 +1,5 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
+import { SojournError } from '@sojourn/serializer';
 import type { Settings, Token } from '../base/options.js';
 import type { Claims } from '../rules/claims.js';
 import { RuleBook } from '../rules/rule-book.js';
@@ -37,9 +38,9 @@ export class Access {
   readonly #anyCode: boolean;
   #verifier: JwtVerifier | undefined;
 
-  private constructor(services: Services, { tokens, rules, auth }: Settings) {
+  private constructor(services: Services, { tokens, rules, facts, auth }: Settings) {
     this.#services = services;
-    this.#rules = new RuleBook(services.runner, rules);
+    this.#rules = new RuleBook(services.runner, rules, facts);
     this.#anyCode = (auth?.anyCode ?? false) || services.code.hasAllowlist;
     this.#tokens = tokens.map((entry, index) => {
       const given: Partial<Token> & { token: string } =
@@ -56,6 +57,7 @@ export class Access {
     const access = new Access(services, settings);
     const { auth, rules } = settings;
     if (auth === undefined) return access;
+    await access.#checkFactsGroup();
     const { log } = services.monitor;
     if (Object.keys(rules).length === 0)
       log.warn('there are no rules, so signed-in users may do nothing; see --rules');
@@ -83,6 +85,19 @@ export class Access {
 
   close(): void {
     this.#verifier?.close();
+  }
+
+  /** A node that is down is no reason not to start. */
+  async #checkFactsGroup(): Promise<void> {
+    const maps = this.#rules.facts?.maps ?? [];
+    if (maps.length < 2) return;
+    await this.#services.store.checkGroup(maps).catch((cause: SojournError) => {
+      if (cause.code !== 'INVALID_ARGUMENT') return;
+      throw new SojournError(
+        cause.code,
+        `The maps of facts cannot be read at one moment. ${cause.message}`,
+      );
+    });
   }
 
   #signIn(claims: Claims): Identity {

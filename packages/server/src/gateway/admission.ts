@@ -23,7 +23,7 @@ import { checkData } from '../interpreter/values.js';
 import { type IndexRange, readIndexRange } from '../model/index-range.js';
 import { withPrefix } from '../model/key-range.js';
 import type { Grouping, Stage } from '../model/stages.js';
-import { type Ending, inKeyOrder, type Query } from '../query/query.js';
+import { type AskedQuery, type Ending, inKeyOrder } from '../query/query.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Services } from '../transaction/services.js';
 import type { CodeTable } from './code-table.js';
@@ -55,7 +55,7 @@ export class Admission {
   #valuesWithCode: Uint8Array[] | undefined;
   readonly request: AdmittedRequest;
   /** For a step of `updateEach` over a range of an index, which is still to become a stage. */
-  #indexed: Query | undefined;
+  #indexed: AskedQuery | undefined;
   readonly #services: Services;
   readonly #rights: Rights;
   readonly #signIn: SignIn | undefined;
@@ -76,7 +76,7 @@ export class Admission {
     this.#codes = codes;
     this.#maps = mapsOf(message);
     // Before the rights, whose check of each map may look at all the others.
-    if (message[0] === Up.ApplyTo || message[0] === Up.Update)
+    if (message[0] === Up.ApplyTo || message[0] === Up.Update || message[0] === Up.View)
       this.#checkTransaction(message[2], message[3]);
     for (const map of this.#maps) checkKey(map, services.limits.keyBytes, "A map's name");
     for (const map of this.#maps) {
@@ -93,7 +93,12 @@ export class Admission {
       return this.#valuesWithCode && code.admitValues(this.#valuesWithCode)?.then(() => request);
     return store.snapshot(query.map).then(async (snapshot) => {
       snapshot.close();
-      const { stages } = await inKeyOrder(this.#services, query, snapshot, false);
+      const { stages } = await inKeyOrder(
+        this.#services,
+        { ...query, visibility: undefined },
+        snapshot,
+        false,
+      );
       return { ...request, stages };
     });
   }
@@ -122,7 +127,10 @@ export class Admission {
         return { kind: 'getMany', map, keys: message[3].map((key) => this.#key(key)) };
       case Up.Size: {
         const query = this.#query([Up.Size, 0, map, WHOLE_RANGE, []]);
-        return query.visibility ? { kind: 'visibleSize', query } : { kind: 'size', map };
+        const signIn = this.#signIn;
+        // The facts may change before the call runs.
+        const mayHide = signIn?.facts ?? signIn?.policyOf(map).visibility;
+        return mayHide ? { kind: 'visibleSize', query } : { kind: 'size', map };
       }
       case Up.Clear:
         return { kind: 'clear', map };
@@ -189,6 +197,15 @@ export class Admission {
         const kind = tag === Up.Update ? 'update' : 'applyTo';
         return { kind, maps, argument, visitor: this.#visitor(visitor) };
       }
+      case Up.View: {
+        const [, , maps, argument, visitor] = message;
+        return {
+          kind: 'view',
+          call: { kind: 'applyTo', maps, argument, visitor: this.#visitor(visitor) },
+        };
+      }
+      case Up.CatchUp:
+        return { kind: 'catchUp' };
       case Up.Query:
       case Up.Watch: {
         const [tag, , , , , terminal] = message;
@@ -229,7 +246,7 @@ export class Admission {
     }
   }
 
-  #changeEach(query: Query, given: string[], updater: WireVisitor | null): AdmittedRequest {
+  #changeEach(query: AskedQuery, given: string[], updater: WireVisitor | null): AdmittedRequest {
     const { map, stages, index } = query;
     const keys = given.map((key) => this.#key(key));
     const isStep =
@@ -265,7 +282,7 @@ export class Admission {
     );
   }
 
-  #query([, , map, [prefix, gte, lt, reverse, index], stages]: Pipeline): Query {
+  #query([, , map, [prefix, gte, lt, reverse, index], stages]: Pipeline): AskedQuery {
     const { limits } = this.#services;
     if (stages.length > limits.stages) throw tooLarge('The number of stages', 'stages', limits);
     for (const bound of [prefix, gte, lt]) if (bound !== null) this.#key(bound);
@@ -276,7 +293,6 @@ export class Admission {
         : withPrefix({ gte: gte || undefined, lt: lt ?? undefined, reverse }, prefix ?? ''),
       index: index ? this.#indexRange(index) : null,
       stages: stages.map((stage) => this.#stage(stage)),
-      visibility: this.#signIn?.policyOf(map).visibility,
     };
   }
 

@@ -9,13 +9,16 @@ import { definitionsIn } from '../indexes/catalog-record.js';
 import { tryEntries } from '../indexes/trial.js';
 import type { LiveServices } from '../live/live.js';
 import { runSubscription } from '../live/subscription.js';
+import { runView } from '../live/views/view-watch.js';
 import { runWatch } from '../live/watch.js';
 import { runToEnding } from '../query/ending.js';
-import type { Query } from '../query/query.js';
+import type { AskedQuery } from '../query/query.js';
 import type { QueryJob } from '../query/query-job.js';
 import { querySteps } from '../query/run-query.js';
 import { finish, scanSteps } from '../query/steps.js';
-import type { Snapshot } from '../store/store.js';
+import type { Sight } from '../rules/sign-in.js';
+import { FilteredSnapshot } from '../store/filtered-snapshot.js';
+import type { Position, Snapshot } from '../store/store.js';
 import type { OpenRequest } from './open-request.js';
 import type { OpenableRequest } from './requests.js';
 import type { Rights } from './rights.js';
@@ -24,6 +27,8 @@ export interface HandlerContext {
   readonly services: LiveServices;
   readonly caller: Caller;
   readonly rights: Rights;
+  /** Of the connection. */
+  readonly openRequests: ReadonlyMap<number, OpenRequest>;
 }
 
 export async function handle(
@@ -32,24 +37,36 @@ export async function handle(
   stream: OpenRequest,
 ): Promise<Payload> {
   const { services, caller } = context;
+  const { signIn } = caller;
+  const follow =
+    ({ map, range }: AskedQuery) =>
+    (): Promise<Sight> =>
+      services.engine.snapshot(caller, map, range);
   const onSnapshot = async (
-    query: Query,
+    asked: AskedQuery,
     work: (job: Omit<QueryJob, 'sink'> & { source: Snapshot }) => Promise<Payload>,
   ): Promise<Payload> => {
-    const followedRange = request.kind === 'watch' ? query.range : undefined;
-    const source = await services.engine.snapshot(caller, query.map, followedRange);
+    const { snapshot: source, visibility } = await services.engine.snapshot(caller, asked.map);
+    const query = { ...asked, visibility };
     return work({ query, source, live: false, requester: stream }).finally(() => source.close());
   };
   switch (request.kind) {
     case 'maps':
-      return context.caller.signIn ? visibleMaps(context, stream) : readableMaps(context);
+      return signIn ? visibleMaps(context, stream) : readableMaps(context);
     case 'dump':
       return dump(request, context, stream);
-    case 'subscribe': {
-      const takeSnapshot = (): Promise<Snapshot> =>
-        services.engine.snapshot(caller, request.query.map, request.query.range);
-      return runSubscription(services, { ...request, signIn: caller.signIn, takeSnapshot }, stream);
+    case 'subscribe':
+      return runSubscription(
+        services,
+        { ...request, signIn, takeSnapshot: follow(request.query) },
+        stream,
+      );
+    case 'view': {
+      const afterCalls = (map: string): Promise<void> => services.engine.afterCalls(caller, map);
+      return runView(services, { call: request.call, signIn, afterCalls }, stream);
     }
+    case 'catchUp':
+      return catchUp(context);
     case 'stream':
       return onSnapshot(request.query, async (job) => {
         const streamed = { ...job, sink: { kind: 'stream' } } as const;
@@ -59,18 +76,23 @@ export async function handle(
         return null;
       });
     case 'watch':
-      return onSnapshot(request.query, ({ query, source }) =>
-        runWatch(services, query, request.terminal, source, stream, caller.signIn),
+      return runWatch(
+        services,
+        { ...request, signIn, takeSnapshot: follow(request.query) },
+        stream,
       );
     case 'query':
       return onSnapshot(request.query, (job) => runToEnding(services, job, request.terminal));
     case 'visibleSize':
-      return onSnapshot(request.query, (job) => count(services, job));
+      return onSnapshot(request.query, async (job) => {
+        const isWhole = !job.query.visibility && !(job.source instanceof FilteredSnapshot);
+        return isWhole ? job.source.head.size : count(services, job);
+      });
     case 'indexes':
       return listIndexes(request.map, context);
     case 'tryEntries': {
       // A trial reads index rows, which must not be those of expired entries.
-      const snapshot = await services.engine.snapshot(caller, request.map, {});
+      const { snapshot } = await services.engine.snapshot(caller, request.map, {});
       const trial = await tryEntries(services, snapshot, request).finally(() => snapshot.close());
       return encodeValue(trial, 'result', WIDEST_LIMITS);
     }
@@ -89,6 +111,25 @@ export async function handle(
   }
 }
 
+/** Answers after the connection's subscriptions and watches have sent all that their maps hold now. */
+async function catchUp({ services, caller, openRequests }: HandlerContext): Promise<null> {
+  const heads = new Map<string, Promise<Position>>();
+  const read = async (map: string): Promise<Position> => {
+    const { snapshot } = await services.engine.snapshot(caller, map);
+    snapshot.close();
+    return snapshot.head;
+  };
+  const headOf = (map: string): Promise<Position> => {
+    const head = heads.get(map) ?? read(map);
+    heads.set(map, head);
+    return head;
+  };
+  await Promise.all(
+    Array.from(openRequests.values(), (open) => open.untilEnd(open.catchUp?.(headOf))),
+  );
+  return null;
+}
+
 async function readableMaps({ services, rights }: HandlerContext): Promise<string[]> {
   return (await services.engine.maps()).filter((map) => rights.mayRead(map));
 }
@@ -102,19 +143,18 @@ async function visibleMaps(context: HandlerContext, requester: OpenRequest): Pro
   const { services, caller } = context;
   const visible: string[] = [];
   for (const map of await readableMaps(context)) {
-    const visibility = caller.signIn?.policyOf(map).visibility;
+    const { snapshot: source, visibility } = await services.engine.latestSight(caller.signIn, map);
     const stages = [{ kind: 'limit', count: 1 }] as const;
     const query = { map, range: {}, index: null, stages, visibility };
-    const source = visibility && (await services.engine.latestSnapshot(map));
-    const job = source && { query, source, live: false, requester };
-    if (!job || (await count(services, job).finally(() => source.close())) > 0) visible.push(map);
+    const job = { query, source, live: false, requester };
+    if ((await count(services, job).finally(() => source.close())) > 0) visible.push(map);
     requester.signal.throwIfAborted();
   }
   return visible;
 }
 
 async function listIndexes(map: string, { services, caller }: HandlerContext): Promise<Uint8Array> {
-  const snapshot = await services.engine.snapshot(caller, map);
+  const { snapshot } = await services.engine.snapshot(caller, map);
   snapshot.close();
   const { maintained } = await services.catalogs.load(snapshot.head.catalog);
   const indexes = maintained.map(({ name, source, unique, multi, record }) => {
@@ -133,11 +173,8 @@ async function dump(
   stream: OpenRequest,
 ): Promise<null> {
   const { services, caller, rights } = context;
-  // These only wait for the caller's earlier calls. The snapshots that count are of one moment.
   await Promise.all(
-    (named ?? (await readableMaps(context))).map(async (map) => {
-      (await services.engine.snapshot(caller, map)).close();
-    }),
+    (named ?? (await readableMaps(context))).map((map) => services.engine.afterCalls(caller, map)),
   );
   const snapshots = await services.engine.snapshots(named ?? 'all');
   try {

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import {
   CREDIT_WINDOW,
   Down,
@@ -20,6 +21,7 @@ export class OpenRequest implements ResponseStream {
   readonly tag: number;
   readonly quota: Quota;
   isAbandoned = false;
+  catchUp?: NonNullable<ResponseStream['catchUp']>;
   readonly #caller: Caller;
   readonly #outbox: Outbox;
   /** Made on demand: it costs a tenth of a short query. */
@@ -37,7 +39,10 @@ export class OpenRequest implements ResponseStream {
   }
 
   get signal(): AbortSignal {
-    this.#controller ??= new AbortController();
+    if (this.#controller === undefined) {
+      this.#controller = new AbortController();
+      setMaxListeners(0, this.#controller.signal);
+    }
     if (this.isAbandoned) this.#controller.abort(ABANDONED);
     return this.#controller.signal;
   }
@@ -59,6 +64,18 @@ export class OpenRequest implements ResponseStream {
       });
     }
     this.signal.throwIfAborted();
+  }
+
+  /** Resolves early if the request ends. */
+  async untilEnd(work: Promise<void> | undefined): Promise<void> {
+    if (work === undefined) return;
+    const { signal } = this;
+    await new Promise<void>((resolve, reject) => {
+      const end = (): void => resolve();
+      signal.addEventListener('abort', end);
+      if (signal.aborted) end();
+      work.then(resolve, reject).finally(() => signal.removeEventListener('abort', end));
+    });
   }
 
   sendItems(items: Uint8Array[]): void {

@@ -29,6 +29,8 @@ export const RIGHTS: Readonly<Record<Request[0], readonly Right[]>> = {
   [Up.Stream]: ['read'],
   [Up.Subscribe]: ['read'],
   [Up.Watch]: ['read'],
+  [Up.View]: ['read'],
+  [Up.CatchUp]: [],
   [Up.Dump]: ['manage', 'read'],
   [Up.Set]: ['write'],
   [Up.SetMany]: ['write'],
@@ -115,7 +117,7 @@ export class UserRights implements Rights {
   }
 
   mayRead(map: string): boolean {
-    return this.#signIn.policyOf(map).hasReadRule;
+    return this.#signIn.rules.find(map).read !== undefined;
   }
 
   demand(map: string, right: Right, maps: readonly string[] = []): void {
@@ -124,7 +126,7 @@ export class UserRights implements Rights {
       throw forbidden(`${what} Connect with one of the server's tokens for that.`);
     }
     // A transaction may only read some of its maps. The engine refuses any change to those.
-    const mayWrite = (name: string): boolean => this.#signIn.policyOf(name).write !== undefined;
+    const mayWrite = (name: string): boolean => this.#signIn.rules.find(name).write !== undefined;
     if (right === 'read' ? this.mayRead(map) : mayWrite(map) || maps.some(mayWrite)) return;
     throw forbidden(
       `The map ${JSON.stringify(map)} has no ${right} rule, so signed-in users may not ${right} it. ` +

@@ -90,6 +90,7 @@ export class Session implements Caller {
     this.#transport = transport;
     this.#codes = new CodeTable(services);
     setMaxListeners(0, this.signal);
+    this.signIn?.open(services.factsKeeper.keeperFor(this.quota));
   }
 
   get signal(): AbortSignal {
@@ -179,6 +180,7 @@ export class Session implements Caller {
     used.subscriptions -= this.openEnded;
     this.closed = true;
     this.#controller.abort(ABANDONED);
+    this.signIn?.close();
     for (const request of this.#open.values()) {
       // Ending thousands of live queries takes long, so only their sending stops at once.
       request.isAbandoned = true;
@@ -248,7 +250,12 @@ export class Session implements Caller {
   }
 
   async #run(tag: number, id: number, request: OpenableRequest): Promise<void> {
-    const context = { services: this.#services, caller: this, rights: this.#rights };
+    const context = {
+      services: this.#services,
+      caller: this,
+      rights: this.#rights,
+      openRequests: this.#open,
+    };
     const open = new OpenRequest(id, tag, this, this.#transport.outbox);
     this.#open.set(id, open);
     this.#count(isOpenEnded(tag), 1);

@@ -35,8 +35,8 @@ export class TokenLife {
         throw new TokenRefusal('wrong', message);
       }
       if (this.#isStopped) return undefined;
-      this.#signIn.renew(claims);
-      this.#schedule();
+      await this.#signIn.renew(claims);
+      if (!this.#isStopped) this.#schedule();
       return undefined;
     } catch (error) {
       if (error instanceof SojournError && faultOf(error) !== 'wrong') return error;

@@ -8,7 +8,7 @@ import {
   type SelectedRange,
   select,
 } from '../model/index-range.js';
-import type { Span } from '../model/spans.js';
+import type { Span, SpanRead } from '../model/spans.js';
 import { Visitor } from '../model/visitor.js';
 import { readAhead } from '../store/pages.js';
 import { decodeCatalog, type IndexRecord } from './catalog-record.js';
@@ -92,6 +92,12 @@ export class Catalog {
 
   find(name: string): Index | undefined {
     return this.maintained.find((index) => index.name === name);
+  }
+
+  /** Those whose rows lie in these spans. */
+  readBy(spans: Iterable<SpanRead>): Index[] {
+    const starts = [...spans].flatMap(({ span }) => (span.of === 'indexRows' ? span.gte : []));
+    return this.maintained.filter(({ prefix }) => starts.some((gte) => gte.startsWith(prefix)));
   }
 
   /** For a read that names the index. */

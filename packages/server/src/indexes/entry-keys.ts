@@ -8,6 +8,8 @@ import type { KeyedValue } from '../model/entry.js';
 import type { IndexKeysJob } from '../model/entry-jobs.js';
 import { limitError, type Stop, showSource } from '../model/failures.js';
 import { type EntryIndexKeys, IRREGULAR } from '../model/index-key.js';
+import type { SortKey } from '../model/sort-key.js';
+import { indexRow } from '../model/spans.js';
 import type { Visitor } from '../model/visitor.js';
 import { askAll, type EntryFunction } from '../runner/entry-function.js';
 import type { Runner } from '../runner/runner.js';
@@ -119,6 +121,20 @@ export function findIndexKeys(
   entries: readonly KeyedValue[],
 ): Promise<IndexKeys[]> {
   return askAll(runner, new IndexKeyFinder(runner, index), entries);
+}
+
+/** The rows that each entry has in the index. Undefined for one on which its function fails. */
+export async function findIndexRows(
+  runner: Runner,
+  index: Index,
+  entries: readonly KeyedValue[],
+): Promise<(SortKey[] | undefined)[]> {
+  return (await findIndexKeys(runner, index, entries)).map((indexKeys, at) => {
+    const { key } = entries[at] as KeyedValue;
+    return isIndexKeyList(indexKeys)
+      ? indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key))
+      : undefined;
+  });
 }
 
 /** Throws the error of an entry that has no index keys. */

@@ -2,11 +2,19 @@
 import type { Place } from '../model/calls.js';
 import { isHidden } from '../model/index-key.js';
 import { covers, type IndexKeyRange } from '../model/index-range.js';
-import type { SortKey } from '../model/sort-key.js';
-import { keyOfRow, prefixOfRow, type Span, type SpanPage } from '../model/spans.js';
+import { type SortKey, toSortKey } from '../model/sort-key.js';
+import {
+  indexRow,
+  keyOfRow,
+  prefixOfRow,
+  type Span,
+  type SpanPage,
+  spanThrough,
+} from '../model/spans.js';
 import { addRow, emptyRows } from '../store/entry-record.js';
 import { FIRST_PAGE_ROWS, nextPageRows } from '../store/pages.js';
 import { PAGE_BYTES, type Rows, type Snapshot } from '../store/store.js';
+import type { Index } from './catalog.js';
 
 const MAX_PAGE_ROWS = 2048;
 
@@ -16,6 +24,15 @@ export interface IndexedRows extends Rows {
 
 export function indexKeyOfRow(row: SortKey): string {
   return prefixOfRow(row).slice(1);
+}
+
+/** The part of a span that a reader has seen who took its rows up to `last`, or all with null. */
+export function spanUpTo(span: Span, index: Index | undefined, last: Place | null): Span {
+  if (last === null) return span;
+  return spanThrough(
+    span,
+    index ? indexRow(index.prefix + last.indexKey, last.key) : toSortKey(last.key),
+  );
 }
 
 /** Where an entry with these index keys lies in a range of its index. */

@@ -46,6 +46,18 @@ export function stepsSpent(): number {
   return budget.spentBefore + budget.granted - (Math.max(0, budget.steps) || 0);
 }
 
+/** Runs `work` in the middle of a run, on a budget of its own. */
+export function withOwnBudget<Result>(steps: number, work: () => Result): Result {
+  const { steps: left, callDepth } = budget;
+  resetBudget(steps);
+  try {
+    return work();
+  } finally {
+    resetBudget(left);
+    budget.callDepth = callDepth;
+  }
+}
+
 export function stepsLeft(): number {
   return budget.steps;
 }

@@ -23,6 +23,8 @@ export interface ChangeFilter {
   readonly projector: Projector;
   /** An entry can match only if it passes one of these. */
   readonly guards: readonly Guard[] | undefined;
+  /** No change of a later commit concerns it. */
+  readonly lastRevision: number | undefined;
 }
 
 /** `numbers`: the projection is a number for each element, by this visitor or 0. */
@@ -30,17 +32,19 @@ export function makeChangeFilter(
   { limits, runner }: Services,
   query: Query,
   numbers: Projection<CheckedVisitor>['numbers'] = null,
+  lastRevision?: number,
 ): ChangeFilter {
   const visitors = visitorsIn([query.stages, numbers]);
   const projection = { stages: query.stages, numbers, copiesRows: needsCopies(visitors) };
   return {
-    id: fingerprint([query, numbers, visitors.map(({ locale }) => locale)]),
+    id: fingerprint([query, numbers, lastRevision, visitors.map(({ locale }) => locale)]),
     query,
     projection,
     visitors,
     obstacle: runner.obstacleTo(visitors),
     projector: new Projector(projection),
     guards: guardsOf(query, limits),
+    lastRevision,
   };
 }
 

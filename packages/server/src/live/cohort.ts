@@ -3,6 +3,7 @@ import type { Write } from '../model/entry.js';
 import type { Match } from '../model/entry-jobs.js';
 import { inRange } from '../model/key-range.js';
 import type { Requester } from '../query/requester.js';
+import type { SignIn } from '../rules/sign-in.js';
 import type { Isolation } from '../runner/escalation.js';
 import type { Services } from '../transaction/services.js';
 import type { ChangeFilter } from './change-filter.js';
@@ -21,7 +22,9 @@ const SLICE_PAIRS = 16_384;
 /** Where the changes of a live query go. */
 export interface ChangeConsumer {
   readonly requester: Requester;
-  /** It has resumed, and must hear of each offset until it reaches the end of the log. */
+  /** Of a user, who may get a change only under facts that were current after its commit. */
+  readonly signIn: SignIn | undefined;
+  /** It has resumed or is waited for, and must hear of each offset until it reaches its goal. */
   readonly catchingUp: boolean;
   /** It shows no half of a commit, so it must hear where one that it got in parts has ended. */
   readonly showsWholeCommits: boolean;
@@ -31,12 +34,16 @@ export interface ChangeConsumer {
   take(page: ChangePage, matches: readonly Match[], offset: LogOffset): void;
   /** The same with no new match. */
   progress(offset: LogOffset): void;
+  /** The same, when its own signal has detached it. */
+  left?(offset: LogOffset): void;
 }
 
 /** Why a live query left its cohort. It has had its changes up to `offset`. */
 export interface Detachment {
   readonly offset: LogOffset;
   readonly error?: Error | undefined;
+  /** The last of those changes, which it has not had yet, because its user's facts were not known to be current. */
+  readonly withheld?: { page: ChangePage; evaluation: Evaluation } | undefined;
   /** The change after that offset needs a process of its own. */
   readonly stuck?: { page: ChangePage; change: number; isolation: Isolation } | undefined;
 }
@@ -57,10 +64,14 @@ interface EqualQueries {
 }
 
 function withinRange(
-  { query: { range } }: ChangeFilter,
+  { query: { range }, lastRevision }: ChangeFilter,
   page: ChangePage,
-  changes: number[],
+  all: number[],
 ): number[] {
+  const changes =
+    lastRevision === undefined
+      ? all
+      : all.filter((change) => page.revisionOf(change) <= lastRevision);
   if (range.gte === undefined && range.lt === undefined) return changes;
   return changes.filter((change) => inRange(range, (page.writes[change] as Write).key));
 }
@@ -73,6 +84,20 @@ export function deliver(
 ): void {
   if (logs.length > 0) consumer.requester.print(logs);
   consumer.take(page, matches, offset);
+}
+
+/** Notes the commits that may have changed these users' facts. Resolves to whether that worked. */
+function syncFacts(groups: readonly Iterable<LiveQuery>[]): Promise<boolean> | undefined {
+  const syncs = new Set<Promise<void>>();
+  const users = new Set<SignIn>();
+  for (const queries of groups)
+    for (const { consumer } of queries) if (consumer.signIn?.facts) users.add(consumer.signIn);
+  for (const { facts } of users) {
+    const sync = facts?.sync();
+    if (sync !== undefined) syncs.add(sync);
+  }
+  if (syncs.size === 0) return undefined;
+  return Promise.allSettled(syncs).then((all) => all.every(({ status }) => status === 'fulfilled'));
 }
 
 /** Live queries at one offset of a log. One that cannot keep up is detached, keeping its offset. */
@@ -112,15 +137,17 @@ export class Cohort {
     for (const query of other.#queries()) this.add(query);
   }
 
-  delete(query: LiveQuery): void {
+  /** Returns whether it was there. */
+  delete(query: LiveQuery): boolean {
     const equals = this.#byFilter.get(query.filter.id);
-    if (!equals?.queries.delete(query)) return;
+    if (!equals?.queries.delete(query)) return false;
     this.#catchingUp.delete(query);
     this.#showingWholeCommits.delete(query);
     this.size--;
-    if (equals.queries.size > 0) return;
+    if (equals.queries.size > 0) return true;
     this.#byFilter.delete(query.filter.id);
     this.#index.delete(equals);
+    return true;
   }
 
   async publish(page: ChangePage): Promise<void> {
@@ -156,10 +183,15 @@ export class Cohort {
     const { runner } = this.#services;
     await runner.run(new PageJob(runner, page, [...evaluations.values()], pacer));
 
-    for (const [{ queries }, evaluation] of evaluations) {
-      const { error, escalation, isComplete, matches, logs, nextChange } = evaluation;
+    const telling = [...evaluations].filter(
+      ([, { isComplete, matches, logs }]) => !isComplete || matches.length + logs.length > 0,
+    );
+    const syncing = syncFacts(telling.map(([{ queries }]) => queries));
+    const isSynced = syncing === undefined || (await syncing);
+
+    for (const [{ queries }, evaluation] of telling) {
+      const { error, escalation, isComplete, nextChange } = evaluation;
       const { isolation } = escalation;
-      if (isComplete && matches.length + logs.length === 0) continue;
       // The evaluations that never began leave at one offset, and so stay one cohort.
       const hasBegun = evaluation.done > 0 || error !== undefined || isolation !== undefined;
       const change = hasBegun ? (nextChange ?? candidates.end) : start;
@@ -169,9 +201,13 @@ export class Cohort {
           this.#detach(query, { offset: page.offsetAfter(start) });
           continue;
         }
-        deliver(query.consumer, page, evaluation, offset);
-        if (!isComplete)
-          this.#detach(query, { offset, error, stuck: isolation && { page, change, isolation } });
+        const facts = query.consumer.signIn?.facts;
+        const withheld = facts && !(isSynced && facts.isCurrent) ? { page, evaluation } : undefined;
+        if (withheld) query.consumer.progress(page.offsetAfter(start));
+        else deliver(query.consumer, page, evaluation, offset);
+        if (isComplete && !withheld) continue;
+        const stuck = isComplete ? undefined : isolation && { page, change, isolation };
+        this.#detach(query, { offset, error, withheld, stuck });
       }
       if (pacer.isDue) await pacer.pause();
     }
@@ -179,6 +215,10 @@ export class Cohort {
 
   report(offset: LogOffset): void {
     for (const { consumer } of this.#queries()) consumer.progress(offset);
+  }
+
+  findCatchingUp(): void {
+    for (const query of this.#queries()) if (query.consumer.catchingUp) this.#catchingUp.add(query);
   }
 
   reportToThoseCatchingUp(offset: LogOffset): void {

@@ -10,11 +10,21 @@ const PIECE_BYTES = 12;
 const MISSES_PER_STRIDE = 16_384;
 const AMBIGUOUS = -1;
 
+/** The last patch to each result, since the watchers of a shared view all need the same one. */
+const patches = new WeakMap<
+  Uint8Array,
+  { previous: WeakRef<Uint8Array>; pieces: PatchPiece[] | undefined }
+>();
+
 /** A patch that makes `next` of `previous`, unless it would save less than a quarter. */
 export function diff(previous: Uint8Array, next: Uint8Array): PatchPiece[] | undefined {
   if (Math.min(previous.length, next.length) < 8 * BLOCK) return undefined;
-  const pieces = new Differ(previous, next).run();
-  return patchBytes(pieces) < 0.75 * next.length ? pieces : undefined;
+  const known = patches.get(next);
+  if (known?.previous.deref() === previous) return known.pieces;
+  const found = new Differ(previous, next).run();
+  const pieces = patchBytes(found) < 0.75 * next.length ? found : undefined;
+  patches.set(next, { previous: new WeakRef(previous), pieces });
+  return pieces;
 }
 
 export function patchBytes(pieces: readonly PatchPiece[]): number {

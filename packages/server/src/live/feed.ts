@@ -57,6 +57,7 @@ export class Feed {
   #frontStepMs = 0;
   #reports = 0;
   #working = false;
+  #mustFindCatchingUp = false;
 
   constructor(services: Services, map: string, events: FeedEvents) {
     this.#services = services;
@@ -73,8 +74,16 @@ export class Feed {
 
   detach(query: LiveQuery): void {
     this.#attaching.delete(query);
-    for (const { cohort } of this.#tails) cohort.delete(query);
+    for (const { cohort, reader, verified } of this.#tails)
+      if (cohort.delete(query) && verified) query.consumer.left?.(reader.offset);
     this.#start();
+  }
+
+  /** Some consumers have begun to catch up. The notice of a commit by another server may be late, so the log is read. */
+  refresh(): void {
+    this.#mustFindCatchingUp = true;
+    if (this.#services.store.local) this.#start();
+    else this.#hear(undefined);
   }
 
   #hear(commit: Commit | undefined): void {
@@ -173,8 +182,10 @@ export class Feed {
       this.#tails.push(together ? merge(this.#tails.pop() as Tail, tail) : tail);
     }
     for (const { cohort, reader, verified } of this.#tails) {
+      if (this.#mustFindCatchingUp) cohort.findCatchingUp();
       if (verified) cohort.reportToThoseCatchingUp(reader.offset);
     }
+    this.#mustFindCatchingUp = false;
   }
 
   /** The index of the tail to go next, or -1 if all are at the end of the log. */

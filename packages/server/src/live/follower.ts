@@ -30,6 +30,12 @@ export async function follow(
     const { quota, signal } = consumer.requester;
     signal.throwIfAborted();
     const left = await whileAttached(feedOf(filter.query.map), { filter, consumer, slow }, offset);
+    if (left.withheld !== undefined) {
+      // Facts that show other entries abort the signal.
+      await consumer.signIn?.confirm();
+      signal.throwIfAborted();
+      deliver(consumer, left.withheld.page, left.withheld.evaluation, left.offset);
+    }
     if (left.error !== undefined) throw left.error;
     if (left.stuck === undefined) return left.offset;
 

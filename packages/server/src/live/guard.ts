@@ -32,7 +32,7 @@ export function guardsOf(
   const ofRule = visibility?.branches ?? ANY_ENTRY;
   const all = branchesOfFilters(ofRule, stages, limits, null);
   const branches = all.length <= MAX_ALTERNATIVES * ofRule.length ? all : ofRule;
-  const user = visibility && (visibility.rule?.claims.sub ?? '');
+  const user = visibility && (visibility.rule?.sub ?? '');
   const found = evaluateQuietly(limits, ANALYSIS_STEPS, () =>
     branches.map((branch) => guardOf(branch, user)),
   );

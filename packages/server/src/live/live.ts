@@ -2,12 +2,18 @@ import type { Engine } from '../engine/engine.js';
 import type { QueryServices } from '../query/query.js';
 import { Feed } from './feed.js';
 import type { FeedServices } from './follower.js';
+import { FactsKeeper } from './views/facts-keeper.js';
+import { Invalidators } from './views/invalidators.js';
+import type { ViewServices } from './views/kept-view.js';
+import { Crowd } from './views/pace.js';
+import { SharedViews } from './views/shared-views.js';
 
-export interface LiveServices extends QueryServices, FeedServices {
-  readonly engine: Engine;
+export interface LiveServices extends QueryServices, FeedServices, ViewServices {
+  readonly views: SharedViews;
+  readonly factsKeeper: FactsKeeper;
 }
 
-/** Adds the feeds: one for each map that has live queries. */
+/** Adds the feeds, one for each map that has live queries, and what keeps views and facts. */
 export function withFeeds(services: QueryServices, engine: Engine): LiveServices {
   const feeds = new Map<string, Feed>();
   services.monitor.gauge('feeds', 'Maps whose log is followed for live queries.', () => feeds.size);
@@ -21,5 +27,16 @@ export function withFeeds(services: QueryServices, engine: Engine): LiveServices
     feeds.set(map, feed);
     return feed;
   };
-  return { ...services, engine, feedOf };
+  const ofViews = {
+    ...services,
+    engine,
+    invalidators: new Invalidators(services, engine),
+    crowd: new Crowd(),
+  };
+  return {
+    ...ofViews,
+    feedOf,
+    views: new SharedViews(ofViews),
+    factsKeeper: new FactsKeeper(ofViews),
+  };
 }

@@ -136,6 +136,15 @@ export class LogReader {
     return page.end === page.start ? undefined : page;
   }
 
+  /** All that is at hand, which it moves past. Only for a reader that is never inside a commit. */
+  takeCommits(): Commit[] {
+    const commits = this.#commits.splice(0);
+    const { revision, stamp } = commits.at(-1)?.head ?? this.offset;
+    this.offset = { revision, stamp };
+    this.#offeredBytes = 0;
+    return commits;
+  }
+
   moveTo(offset: LogOffset): void {
     this.offset = offset;
     const next = offset.revision + Number(this.#atCommitEnd);

@@ -1,9 +1,11 @@
 import type { Write } from '../model/entry.js';
 import type { Match } from '../model/entry-jobs.js';
 import type { ChangeEvent, Requester, ResponseStream } from '../query/requester.js';
+import type { SignIn } from '../rules/sign-in.js';
 import type { ChangeConsumer } from './cohort.js';
 import { type CursorSeal, compareOffsets, formatPosition, type LogOffset } from './cursor.js';
 import type { ChangePage } from './log-reader.js';
+import type { Progress } from './progress.js';
 
 const PROGRESS_MS = 500;
 
@@ -18,21 +20,38 @@ export class Subscriber implements ChangeConsumer {
   offset: LogOffset = { revision: -1, stamp: 0 };
   /** For one that resumes: where the log ended when it did. */
   goal: LogOffset | undefined;
-  /** It takes no change past this commit, and says when it has come there. */
+  /** Its filter takes no change past this commit. It says when it has come there. */
   barrier: { readonly at: LogOffset; reached(): void } | undefined;
+  /** It is on its way from one visibility to another, so its offset does not tell what it has shown. */
+  isInTransition = false;
+  readonly #user: SignIn | undefined;
+  readonly #sent: Progress;
   #progressAt = 0;
   readonly #logMs: number;
   #reported: LogOffset | undefined;
 
-  constructor(stream: ResponseStream, seal: CursorSeal, logMs: number) {
+  constructor(
+    stream: ResponseStream,
+    seal: CursorSeal,
+    logMs: number,
+    signIn: SignIn | undefined,
+    sent: Progress,
+  ) {
+    this.#user = signIn;
+    this.#sent = sent;
     this.#logMs = logMs;
     this.stream = stream;
     this.requester = stream;
     this.seal = seal;
   }
 
+  /** The commits up to a barrier were made before the facts were last confirmed. */
+  get signIn(): SignIn | undefined {
+    return this.barrier ? undefined : this.#user;
+  }
+
   get catchingUp(): boolean {
-    return this.goal !== undefined || this.barrier !== undefined;
+    return this.goal !== undefined || this.barrier !== undefined || this.#sent.isAwaited;
   }
 
   get hasRoom(): boolean {
@@ -43,21 +62,39 @@ export class Subscriber implements ChangeConsumer {
     return this.stream.room();
   }
 
-  take(page: ChangePage, all: readonly Match[], offset: LogOffset): void {
-    const end = this.barrier?.at.revision;
-    const matches =
-      end === undefined ? all : all.filter(({ change }) => page.revisionOf(change) <= end);
+  take(page: ChangePage, matches: readonly Match[], offset: LogOffset): void {
     const changes = matches.map(({ change, before, after }): ChangeEvent => {
       const { key } = page.writes[change] as Write;
       const [value, previous] = [after, before] as [Uint8Array | null, Uint8Array | null];
       return { cursor: this.seal.seal(page.positionOf(change)), key, value, previous };
     });
     if (changes.length > 0) this.stream.sendChanges(changes);
-    if (changes.length === 0 || this.catchingUp) this.progress(offset);
+    if (changes.length === 0 || this.catchingUp) this.#advance(offset);
     else this.#moveTo(offset);
   }
 
   progress(reached: LogOffset): void {
+    // A transition finishes a commit that was begun, so none may be begun unless the facts were checked for it.
+    const begins = reached.consumed !== undefined && reached.revision !== this.offset.revision;
+    if (!begins || this.#user === undefined) this.#advance(reached);
+  }
+
+  left(offset: LogOffset): void {
+    if (this.isInTransition && !this.barrier) this.progress(offset);
+  }
+
+  /** It has shown all up to its offset, by the user's latest claims and facts. */
+  endTransition(): void {
+    this.isInTransition = false;
+    this.#moveTo(this.offset);
+  }
+
+  beginTransition(): void {
+    this.isInTransition = true;
+    this.#sent.reset();
+  }
+
+  #advance(reached: LogOffset): void {
     // A cohort in the middle of a page reports the page's start, which this one may be past.
     if (compareOffsets(reached, this.offset) < 0) return;
     const { barrier } = this;
@@ -83,11 +120,13 @@ export class Subscriber implements ChangeConsumer {
     this.goal = undefined;
     this.#progressAt = performance.now();
     this.stream.sendReady(this.seal.seal(formatPosition(offset)));
+    this.#moveTo(offset);
   }
 
   /** Without the commit that the offset may hold. */
   #moveTo({ revision, stamp, consumed }: LogOffset): LogOffset {
     this.offset = { revision, stamp, consumed };
+    if (!this.isInTransition && this.goal === undefined) this.#sent.pass(this.offset);
     return this.offset;
   }
 }

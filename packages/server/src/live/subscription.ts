@@ -1,26 +1,34 @@
 import { SojournError } from '@sojourn/serializer';
 import { rangeAfter } from '../model/key-range.js';
 import type { SinkItems } from '../model/query-jobs.js';
-import { fingerprint, inKeyOrder, isPerEntry, type Query, visitorsIn } from '../query/query.js';
+import {
+  type AskedQuery,
+  fingerprint,
+  inKeyOrder,
+  isPerEntry,
+  type Query,
+  visitorsIn,
+} from '../query/query.js';
 import type { ChangeEvent, ResponseStream } from '../query/requester.js';
 import { finish } from '../query/steps.js';
-import type { SignIn } from '../rules/sign-in.js';
+import type { Sight, SignIn } from '../rules/sign-in.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
 import { type Cursor, CursorSeal, cursorExpired, formatPosition } from './cursor.js';
 import { follow } from './follower.js';
 import type { LiveServices } from './live.js';
 import { matchingRows } from './matching-rows.js';
-import { Renewals } from './renewals.js';
+import { catchUp, Progress } from './progress.js';
 import { Subscriber } from './subscriber.js';
+import { VisibilityChanges } from './visibility-changes.js';
 
 export interface SubscriptionRequest {
-  readonly query: Query;
+  readonly query: AskedQuery;
   readonly initial: boolean;
   readonly after: string | null;
   readonly signIn: SignIn | undefined;
   /** The map after the client's earlier calls, and before its later ones. */
-  takeSnapshot(): Promise<Snapshot>;
+  takeSnapshot(): Promise<Sight>;
 }
 
 /** Ends only by throwing: when the client closes it, or with what went wrong. */
@@ -35,15 +43,17 @@ export async function runSubscription(
     throw new SojournError('INVALID_ARGUMENT', message);
   }
   refuseImpurity(visitorsIn(asked.stages));
-  const snapshot = await takeSnapshot();
-  let query = { ...asked, visibility: signIn?.policyOf(asked.map).visibility };
+  const sent = new Progress();
+  stream.catchUp = async (headOf) => catchUp(services, asked.map, sent, await headOf(asked.map));
+  const { snapshot, visibility: first } = await takeSnapshot();
+  let query = { ...asked, visibility: first };
   const queryId = fingerprint([asked.map, asked.range, asked.index, asked.stages]);
   const { secret } = services.store;
   const sealFor = (visibility = 'everything'): CursorSeal =>
     new CursorSeal(queryId, signIn && { secret, sub: signIn.claims.sub, visibility });
   const { logMs } = services.limits;
-  const subscriber = new Subscriber(stream, sealFor(query.visibility?.id), logMs);
-  const renewals = signIn && new Renewals(services, signIn, query, subscriber, sealFor);
+  const subscriber = new Subscriber(stream, sealFor(first?.id), logMs, signIn, sent);
+  const changes = signIn && new VisibilityChanges(services, signIn, query, subscriber, sealFor);
   try {
     const cursor = after === null ? undefined : subscriber.seal.open(after, logMs);
     if (query.index !== null) query = await inKeyOrder(services, query, snapshot, !cursor);
@@ -55,12 +65,12 @@ export async function runSubscription(
     else subscriber.goal = snapshot.head;
     const { revision, stamp } = cursor ?? snapshot.head;
     subscriber.offset = { revision, stamp, consumed: cursor?.consumed };
-    if (renewals) return await renewals.follow(query);
+    if (changes) return await changes.follow(query);
     const filter = makeChangeFilter(services, query);
     return await follow(services, filter, subscriber, subscriber.offset);
   } finally {
     snapshot.close();
-    renewals?.close();
+    changes?.close();
   }
 }
 

@@ -6,21 +6,21 @@ import type { RowPage, SinkItems } from '../model/query-jobs.js';
 import { neededBy } from '../model/stages.js';
 import type { Query } from '../query/query.js';
 import { collectQuery } from '../query/run-query.js';
-import type { Snapshot } from '../store/store.js';
+import { EMPTY_HEAD, type Snapshot } from '../store/store.js';
 import type { LogOffset } from './cursor.js';
 import type { ChangePage } from './log-reader.js';
 import {
   leadingPerEntry,
+  type Maintainer,
   publishResult,
-  type ViewMaintainer,
-  type WatchedView,
-} from './view-maintenance.js';
+  type WatchedQuery,
+} from './watch-maintenance.js';
 
 const MAX_NEEDED = 10_000;
 const SPARE = 32;
 const MAX_PENDING_BYTES = 32 * 1024 * 1024;
 
-function needed({ query, terminal }: WatchedView): number {
+function needed({ query, terminal }: WatchedQuery): number {
   const wanted = terminal.kind === 'first' ? 1 : Number.POSITIVE_INFINITY;
   return neededBy(query.stages.slice(leadingPerEntry(query).length + 1), wanted);
 }
@@ -29,10 +29,10 @@ function needed({ query, terminal }: WatchedView): number {
  * `sort` with `limit`. It keeps the leading rows, more than the limit needs, ranks each changed row
  * among them, and runs the query on those alone. It scans again only when too few are left.
  */
-export class TopK implements ViewMaintainer {
+export class TopK implements Maintainer {
   readonly stages: Query['stages'];
   readonly numberOf = null;
-  readonly #view: WatchedView;
+  readonly #watch: WatchedQuery;
   readonly #compare: CheckedVisitor;
   readonly #needed: number;
   readonly #capacity: number;
@@ -44,25 +44,27 @@ export class TopK implements ViewMaintainer {
   /** The latest value of each changed key, or null if it matches no more. */
   #pending = new Map<string, Uint8Array | null>();
   #pendingBytes = 0;
-  #atCommitEnd = true;
+  #reached: LogOffset = EMPTY_HEAD;
   #running = false;
 
-  static fits(view: WatchedView): boolean {
-    const { query } = view;
+  static fits(watch: WatchedQuery): boolean {
+    const { query } = watch;
     const leading = leadingPerEntry(query);
     const oneForOne = leading.every(({ kind }) => kind !== 'flatMap');
     // Its ties go by key, and these count entries or resume among them.
-    if (view.ordered !== query || ['page', 'explain'].includes(view.terminal.kind)) return false;
-    return oneForOne && query.stages[leading.length]?.kind === 'sort' && needed(view) <= MAX_NEEDED;
+    if (watch.ordered !== query || ['page', 'explain'].includes(watch.terminal.kind)) return false;
+    return (
+      oneForOne && query.stages[leading.length]?.kind === 'sort' && needed(watch) <= MAX_NEEDED
+    );
   }
 
-  constructor(view: WatchedView) {
-    this.#view = view;
-    this.stages = leadingPerEntry(view.query);
-    this.#compare = (view.query.stages[this.stages.length] as { visitor: CheckedVisitor }).visitor;
-    this.#needed = needed(view);
+  constructor(watch: WatchedQuery) {
+    this.#watch = watch;
+    this.stages = leadingPerEntry(watch.query);
+    this.#compare = (watch.query.stages[this.stages.length] as { visitor: CheckedVisitor }).visitor;
+    this.#needed = needed(watch);
     this.#capacity = 2 * this.#needed + SPARE;
-    this.#maxBytes = view.services.limits.transactionBytes / 2;
+    this.#maxBytes = watch.services.limits.transactionBytes / 2;
   }
 
   async start(snapshot: Snapshot): Promise<void> {
@@ -72,7 +74,7 @@ export class TopK implements ViewMaintainer {
       // Copied, or each value would keep a whole page from being freed.
       return { key: keys[index] as string, value: new Uint8Array(entry?.value as Uint8Array) };
     });
-    if (rows.length < keys.length || weigh(rows) > this.#maxBytes) return this.#view.outgrow();
+    if (rows.length < keys.length || weigh(rows) > this.#maxBytes) return this.#watch.outgrow();
     this.#rows = rows;
     this.#cutoff = this.#rows[this.#capacity - 1];
     await this.#publish();
@@ -85,29 +87,31 @@ export class TopK implements ViewMaintainer {
       this.#pending.set(key, value);
       this.#pendingBytes += key.length + (value?.length ?? 0);
     }
-    if (this.#pendingBytes > MAX_PENDING_BYTES) this.#view.end();
+    if (this.#pendingBytes > MAX_PENDING_BYTES) this.#watch.end();
   }
 
   reached(offset: LogOffset): void {
-    this.#atCommitEnd = offset.consumed === undefined;
+    this.#reached = offset;
     if (this.#running) return;
     this.#running = true;
-    this.#catchUp().catch((error: unknown) => this.#view.end(error));
+    this.#catchUp().catch((error: unknown) => this.#watch.end(error));
   }
 
   async #catchUp(): Promise<void> {
-    while (this.#atCommitEnd && this.#pending.size > 0) {
-      const changed = this.#pending;
+    while (this.#reached.consumed === undefined && this.#pending.size > 0) {
+      const [changed, offset] = [this.#pending, this.#reached];
       this.#pending = new Map();
       this.#pendingBytes = 0;
       const shown = this.#rows.slice(0, this.#needed);
       await this.#merge(changed);
-      if (weigh(this.#rows) > this.#maxBytes) return this.#view.outgrow();
-      if (this.#cutoff !== undefined && this.#rows.length < this.#needed) return this.#view.end();
+      if (weigh(this.#rows) > this.#maxBytes) return this.#watch.outgrow();
+      if (this.#cutoff !== undefined && this.#rows.length < this.#needed) return this.#watch.end();
       const now = this.#rows.slice(0, this.#needed);
       const same = now.length === shown.length && now.every((row, index) => row === shown[index]);
       if (!same) await this.#publish();
+      this.#watch.hasShown(offset);
     }
+    if (this.#pending.size === 0) this.#watch.hasShown(this.#reached);
     this.#running = false;
   }
 
@@ -130,12 +134,12 @@ export class TopK implements ViewMaintainer {
   }
 
   #inKeyOrder(rows: readonly KeyedValue[]): KeyedValue[] {
-    const direction = this.#view.query.range.reverse ? -1 : 1;
+    const direction = this.#watch.query.range.reverse ? -1 : 1;
     return rows.toSorted((a, b) => direction * compareKeys(a.key, b.key));
   }
 
   #rank(source: Snapshot | RowPage, count: number): Promise<SinkItems['top'][]> {
-    const { services, query, requester } = this.#view;
+    const { services, query, requester } = this.#watch;
     return collectQuery<'top'>(services, {
       ...{ source, requester },
       query: { ...query, stages: this.stages },
@@ -145,7 +149,7 @@ export class TopK implements ViewMaintainer {
   }
 
   #publish(): Promise<void> {
-    return publishResult(this.#view, toPage(this.#inKeyOrder(this.#rows.slice(0, this.#needed))));
+    return publishResult(this.#watch, toPage(this.#inKeyOrder(this.#rows.slice(0, this.#needed))));
   }
 }
 

@@ -1,51 +1,38 @@
 import { SojournError } from '@sojourn/serializer';
 import { ABANDONED } from '../base/errors.js';
-import { type Ending, inKeyOrder, type Query, visitorsIn } from '../query/query.js';
+import {
+  type AskedQuery,
+  type Ending,
+  inKeyOrder,
+  type Query,
+  visitorsIn,
+} from '../query/query.js';
 import type { Requester, ResponseStream } from '../query/requester.js';
-import type { SignIn } from '../rules/sign-in.js';
+import type { Sight, SignIn } from '../rules/sign-in.js';
 import type { Snapshot } from '../store/store.js';
 import { makeChangeFilter, refuseImpurity } from './change-filter.js';
 import type { ChangeConsumer } from './cohort.js';
 import { cursorExpired, type LogOffset } from './cursor.js';
 import { follow } from './follower.js';
 import type { LiveServices } from './live.js';
+import { catchUp, Progress } from './progress.js';
+import { ResultSender } from './result-sender.js';
 import { TopK } from './top-k.js';
 import {
+  type Maintainer,
   Recomputation,
   RunningAggregate,
-  type ViewMaintainer,
-  type WatchedView,
-} from './view-maintenance.js';
+  type WatchedQuery,
+} from './watch-maintenance.js';
 
 const NOT_OF_STAGES = ['CURSOR_EXPIRED', 'STORE_UNAVAILABLE', 'STORE_DAMAGED', 'INTERNAL'];
 
-/** One client's end of a watch. While it is behind, only the latest result waits for it. */
-class ResultSender {
-  readonly stream: ResponseStream;
-  #latest: Uint8Array | undefined;
-  #sent: Uint8Array | undefined;
-  #waiting = false;
-
-  constructor(stream: ResponseStream) {
-    this.stream = stream;
-  }
-
-  send(result: Uint8Array): void {
-    this.#latest = result;
-    if (this.#waiting) return;
-    const { stream } = this;
-    if (!stream.hasRoom) {
-      this.#waiting = true;
-      const resume = (): void => {
-        this.#waiting = false;
-        this.send(this.#latest as Uint8Array);
-      };
-      stream.room().then(resume, () => {});
-    } else if (this.#sent === undefined || Buffer.compare(this.#sent, result) !== 0) {
-      stream.sendResult(result, this.#sent);
-      this.#sent = result;
-    }
-  }
+export interface WatchRequest {
+  readonly query: AskedQuery;
+  readonly terminal: Ending;
+  readonly signIn: SignIn | undefined;
+  /** The map after the client's earlier calls, and before its later ones. */
+  takeSnapshot(): Promise<Sight>;
 }
 
 /**
@@ -54,23 +41,25 @@ class ResultSender {
  */
 export async function runWatch(
   services: LiveServices,
-  asked: Query,
-  terminal: Ending,
-  first: Snapshot,
+  { query: asked, terminal, signIn, takeSnapshot }: WatchRequest,
   stream: ResponseStream,
-  signIn: SignIn | undefined,
 ): Promise<never> {
   refuseImpurity(visitorsIn([asked.stages, terminal]));
-  const byKey = await inKeyOrder(services, asked, first, true);
-  const sender = new ResultSender(stream);
+  const { engine } = services;
+  const [sender, progress] = [new ResultSender(stream), new Progress()];
+  stream.catchUp = async (headOf) => {
+    await catchUp(services, asked.map, progress, await headOf(asked.map));
+    await sender.flushed();
+  };
+  let byKey: Query | undefined;
   let nextMaintainer = maintainerFor;
   for (
-    let snapshot = first;
+    let sight = await takeSnapshot();
     ;
-    snapshot = await services.engine.latestSnapshot(asked.map, asked.range)
+    sight = await engine.latestSight(signIn, asked.map, asked.range)
   ) {
-    const ordered = { ...asked, visibility: signIn?.policyOf(asked.map).visibility };
-    const query = byKey === asked ? ordered : { ...byKey, visibility: ordered.visibility };
+    const { snapshot, visibility } = sight;
+    const ordered = { ...asked, visibility };
     const controller = new AbortController();
     const abandon = (): void => controller.abort(ABANDONED);
     if (stream.signal.aborted) abandon();
@@ -81,22 +70,29 @@ export async function runWatch(
       signal,
       print: (lines) => stream.print(lines),
     };
-    const view: WatchedView = {
-      ...{ services, query, ordered, terminal, requester },
-      publish: (result) => signal.aborted || sender.send(result),
-      end: (error = cursorExpired()) => controller.abort(error),
-      outgrow: () => {
-        nextMaintainer = (next) => new Recomputation(next);
-        view.end();
-      },
-    };
-    const stopListening = signIn?.onVisibilityChange(asked.map, () => view.end());
+    const end = (error: unknown = cursorExpired()): void => controller.abort(error);
+    const stopListening = signIn?.onVisibilityChange(asked.map, visibility, () => {
+      progress.reset();
+      end();
+    });
     try {
-      await maintain(view, nextMaintainer(view), snapshot);
+      byKey ??= await inKeyOrder(services, ordered, snapshot, true);
+      const query = asked.index === null ? ordered : { ...byKey, visibility };
+      const watch: WatchedQuery = {
+        ...{ services, query, ordered, terminal, requester, signIn, end },
+        publish: (result) => signal.aborted || sender.send(result),
+        hasShown: (offset) => signal.aborted || progress.pass(offset),
+        outgrow: () => {
+          nextMaintainer = (next) => new Recomputation(next);
+          end();
+        },
+      };
+      await maintain(watch, nextMaintainer(watch), snapshot, progress);
       nextMaintainer = (next) => new Recomputation(next, true);
     } catch (error) {
       if (!(error instanceof SojournError) || error.code !== 'CURSOR_EXPIRED') throw error;
     } finally {
+      snapshot.close();
       stopListening?.();
       stream.signal.removeEventListener('abort', abandon);
       abandon();
@@ -104,25 +100,30 @@ export async function runWatch(
   }
 }
 
-function maintainerFor(view: WatchedView): ViewMaintainer {
-  if (RunningAggregate.fits(view)) return new RunningAggregate(view);
-  return TopK.fits(view) ? new TopK(view) : new Recomputation(view);
+function maintainerFor(watch: WatchedQuery): Maintainer {
+  if (RunningAggregate.fits(watch)) return new RunningAggregate(watch);
+  return TopK.fits(watch) ? new TopK(watch) : new Recomputation(watch);
 }
 
 /** Returns only if a stage failed on an entry that the query may never get to. */
 async function maintain(
-  view: WatchedView,
-  maintainer: ViewMaintainer,
+  watch: WatchedQuery,
+  maintainer: Maintainer,
   snapshot: Snapshot,
+  shown: Progress,
 ): Promise<void> {
-  const { services, query, requester } = view;
+  const { services, query, requester, signIn } = watch;
   await maintainer.start(snapshot).finally(() => snapshot.close());
+  watch.hasShown(snapshot.head);
   const concerned = { ...query, stages: maintainer.stages };
   const filter = makeChangeFilter(services, concerned, { of: maintainer.numberOf });
   const progress = (offset: LogOffset): void => maintainer.reached(offset);
   const consumer: ChangeConsumer = {
     requester,
-    catchingUp: false,
+    signIn,
+    get catchingUp() {
+      return shown.isAwaited;
+    },
     showsWholeCommits: true,
     hasRoom: true,
     room: async () => {},

@@ -48,7 +48,8 @@ export type MissPolicy = 'discover' | 'fetch';
 /** Each call sees the writes of the calls before it. */
 export interface CallsJob<V = VisitorRef> {
   readonly kind: 'calls';
-  readonly now: number;
+  /** Null for a watched view, which has no clock. */
+  readonly now: number | null;
   readonly seed: number;
   /** A null `size` must be fetched. */
   readonly maps: readonly (PackedEntries & { readonly size: number | null })[];
@@ -93,6 +94,8 @@ export type Fetched =
 export interface MapUse {
   /** The keys that the job did not hold. */
   readonly missed: readonly string[];
+  /** For a watched view: the keys that the run itself asked for, of all that were fetched. */
+  readonly usedKeys: readonly string[] | null;
   readonly usedSize: boolean;
   /** The last place that the run took of each range, or null if it came to the range's end. */
   readonly ranges: readonly { readonly rangeId: string; readonly last: Place | null }[];

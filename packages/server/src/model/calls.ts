@@ -39,6 +39,8 @@ export interface TransactionCall<V> {
   readonly maps: readonly string[];
   readonly argument: MapsArgument;
   readonly visitor: V;
+  /** For a user's facts: the encoded claims, which the visitor gets after the maps. */
+  readonly user?: Uint8Array;
 }
 
 export type VisitorCall<V> =

@@ -60,8 +60,8 @@ export interface IndexKeysJob<V = VisitorRef> {
 export interface VerdictsJob<V = VisitorRef> {
   readonly kind: 'verdicts';
   readonly rule: V;
-  /** The encoded claims. */
-  readonly user: Uint8Array;
+  /** The encoded claims. The rule must allow for each of these. */
+  readonly users: readonly Uint8Array[];
   readonly map: string;
   readonly seed: number;
   readonly subjects: readonly Subject[];

@@ -19,6 +19,10 @@ export interface Write {
   readonly after: Entry | undefined;
 }
 
+export function changesSize({ before, after }: Write): boolean {
+  return (before === undefined) !== (after === undefined);
+}
+
 /** Of each write in turn: the value before it and the value after it, where there is one. */
 export function valuesOfWrites(writes: readonly Write[]): KeyedValue[] {
   const values: KeyedValue[] = [];
@@ -52,6 +56,11 @@ export function timeOfExpiry({ ttlMs, expiresAt }: Expiry, now: number): number 
 export function timeLeft(expiry: Expiry, now: number): number | null {
   const expiresAt = timeOfExpiry(expiry, now);
   return expiresAt === 0 ? null : expiresAt - now;
+}
+
+/** The earlier of two times of expiry, of which 0 is never. */
+export function earlierExpiry(a: number, b: number): number {
+  return a === 0 || (b > 0 && b < a) ? b : a;
 }
 
 export function isDue(expiresAt: number, now: number): boolean {

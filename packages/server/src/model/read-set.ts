@@ -1,6 +1,6 @@
 // What a transaction has read of one map. It tells whether a later write concerns the transaction.
 
-import type { Write } from './entry.js';
+import { changesSize, type Write } from './entry.js';
 import { Intervals } from './intervals.js';
 import { type SortKey, toSortKey } from './sort-key.js';
 import { idOfSpan, type Span, type SpanRead } from './spans.js';
@@ -10,17 +10,30 @@ export class ReadSet {
   readonly keys = new Set<string>();
   /** Whether it read the number of entries. */
   usesSize = false;
+  /** Whether it was refused an index, so that its outcome may change with any commit. */
+  lacksIndex = false;
   /** By the span's id. A `limit` is how many rows to load before the next run. */
   readonly #spans = new Map<string, SpanRead>();
   /** What the spans cover. Made when it is first needed. */
   #covered: Partial<Record<Span['of'], Intervals>> = {};
 
+  static of(span: Span): ReadSet {
+    const reads = new ReadSet();
+    reads.addSpan(span);
+    return reads;
+  }
+
   get spans(): Iterable<SpanRead> {
     return this.#spans.values();
   }
 
+  /** Of keys and spans. */
+  get count(): number {
+    return this.keys.size + this.#spans.size;
+  }
+
   get isEmpty(): boolean {
-    return this.keys.size === 0 && this.#spans.size === 0 && !this.usesSize;
+    return this.count === 0 && !this.usesSize;
   }
 
   limitOf(span: Span): number | undefined {
@@ -34,9 +47,10 @@ export class ReadSet {
   }
 
   /** A write also concerns the reader if it `covers` an index row of the entry before or after. */
-  overlaps({ key, before, after }: Write): boolean {
+  overlaps(write: Write): boolean {
+    const { key } = write;
     if (this.keys.has(key)) return true;
-    if (this.usesSize && (before === undefined) !== (after === undefined)) return true;
+    if (this.usesSize && changesSize(write)) return true;
     return this.#spans.size > 0 && this.covers('keys', toSortKey(key));
   }
 

@@ -27,6 +27,8 @@ export function spanOfKeys({ gte = '', lt, reverse = false }: Range): Span {
   return { of: 'keys', gte: toSortKey(gte), lt: lt && toSortKey(lt), reverse };
 }
 
+export const WHOLE_MAP = spanOfKeys({});
+
 /** `prefix` holds no zero byte, so the first one ends it. */
 export function indexRow(prefix: string, key: string): SortKey {
   return `${prefix}\0${toSortKey(key)}`;

@@ -22,6 +22,9 @@ export interface Query {
   readonly visibility: Visibility | undefined;
 }
 
+/** As a client sends it. What its user may see is known only once it has its snapshot. */
+export type AskedQuery = Omit<Query, 'visibility'>;
+
 export interface PageRequest {
   readonly kind: 'page';
   readonly size: number;

@@ -1,5 +1,6 @@
 import type { LogLine } from '@sojourn/serializer/protocol';
 import type { Quota } from '../sandbox/quota.js';
+import type { Position } from '../store/store.js';
 
 /** Whom a query runs for. */
 export interface Requester {
@@ -20,6 +21,8 @@ export interface ChangeEvent {
 /** A request that is answered with many messages, as fast as its client consumes them. */
 export interface ResponseStream extends Requester {
   readonly hasRoom: boolean;
+  /** Set by a subscription or a watch. Resolves once it has sent what its maps held at the heads that it is given. */
+  catchUp?: (headOf: (map: string) => Promise<Position>) => Promise<void>;
   /** Rejects when the request is abandoned. */
   room(): Promise<void>;
   sendItems(items: Uint8Array[]): void;

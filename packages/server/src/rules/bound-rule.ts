@@ -1,5 +1,6 @@
 import { SojournError } from '@sojourn/serializer';
-import { GiveUp, giveUp, isCertainTypeError } from '../interpreter/budget.js';
+import { ANALYSIS_STEPS } from '../analysis/filters.js';
+import { GiveUp, giveUp, isCertainTypeError, withOwnBudget } from '../interpreter/budget.js';
 import type { Lambda } from '../interpreter/evaluate/functions.js';
 import { limits } from '../interpreter/run.js';
 import { decode, decodeToRead, StoredValue } from '../interpreter/stored-value.js';
@@ -17,19 +18,31 @@ import type { Occasion, Rule } from './rule.js';
 
 const NULLISH = 'TypeError: it read a property of null or undefined';
 
-/** A rule for one user and one map. */
+/** A rule for one user and one map. With several states of the user, it allows what it would in each. */
 export class BoundRule implements EntryFunction<Subject, boolean> {
   readonly identity = this;
   readonly valuesOf = valuesOf;
   readonly rule: Rule;
-  readonly claims: Claims;
+  readonly states: readonly [Claims, ...Claims[]];
   readonly map: string;
-  #bound: { readonly visit: Lambda; readonly user: unknown } | undefined;
+  #bound: { readonly visit: Lambda; readonly users: readonly unknown[] } | undefined;
 
-  constructor(rule: Rule, claims: Claims, map: string) {
+  constructor(rule: Rule, states: BoundRule['states'], map: string) {
     this.rule = rule;
-    this.claims = claims;
+    this.states = states;
     this.map = map;
+  }
+
+  /** For one rule, bound to states of one user. */
+  static common(first: BoundRule, others: readonly BoundRule[]): BoundRule {
+    const states = others.flatMap((other) => other.states);
+    return states.length === 0
+      ? first
+      : new BoundRule(first.rule, [...first.states, ...states], first.map);
+  }
+
+  get sub(): string {
+    return this.states[0].sub;
   }
 
   inPlace(subject: Subject): boolean | undefined {
@@ -41,9 +54,9 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
   }
 
   guestJob(subjects: readonly Subject[]): VerdictsJob<Visitor> {
-    const { rule, claims, map } = this;
-    const seed = newSeed();
-    return { kind: 'verdicts', rule: rule.visitor, user: claims.encoded, map, seed, subjects };
+    const { rule, states, map } = this;
+    const users = states.map(({ encoded }) => encoded);
+    return { kind: 'verdicts', rule: rule.visitor, users, map, seed: newSeed(), subjects };
   }
 
   fromGuest(subject: Subject, reply: unknown): boolean {
@@ -83,15 +96,22 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
   }
 
   #occasionOf({ key }: Subject): Occasion {
-    return { map: this.map, key, user: this.claims.sub };
+    return { map: this.map, key, user: this.sub };
   }
 
   #run(subject: Subject): boolean {
     const { rule } = this;
-    this.#bound ??= { visit: bind(rule.visitor), user: decode(this.claims.encoded) };
-    const { visit, user } = this.#bound;
+    // Long facts are decoded once, and would use up the budget of the run that happens to be first.
+    this.#bound ??= {
+      visit: bind(rule.visitor),
+      users: this.states.map(({ encoded }) => withOwnBudget(ANALYSIS_STEPS, () => decode(encoded))),
+    };
+    const { visit, users } = this.#bound;
     try {
-      return visit.call(argumentsOfRule(subject, user, this.map, this.#decode)) === true;
+      for (const user of users)
+        if (visit.call(argumentsOfRule(subject, user, this.map, this.#decode)) !== true)
+          return false;
+      return true;
     } catch (thrown) {
       if (thrown instanceof Thrown) checkData(thrown.value);
       else if (rule.mayCatch || !isCertainTypeError(thrown)) throw thrown;

@@ -19,6 +19,8 @@ type Origin = object;
 const USER: Origin = {};
 /** Any part of the user, or anything that a built-in function has made of one. */
 const CLAIM: Origin = {};
+/** The user's facts. Whatever may be this may be a `CLAIM` too. */
+const FACTS: Origin = {};
 /** The claim `sub`, which every token has. */
 const SUB: Origin = {};
 /** The slot of an expression's or a variable's own value, beside those of an object's fields. */
@@ -71,9 +73,10 @@ export class ClaimFlow {
     }
   }
 
-  /** Each node, with its parent, that may be the user itself or a pattern that takes it apart. */
-  usesOfUser(): [node: Syntax.Node, parent: Syntax.Node][] {
-    return [...this.#parents].filter(([node]) => this.#valueOf(node).includes(USER));
+  /** Each node, with its parent, that may be the user or the facts, or a pattern that takes them apart. */
+  usesOf(whole: 'user' | 'facts'): [node: Syntax.Node, parent: Syntax.Node][] {
+    const origin = whole === 'user' ? USER : FACTS;
+    return [...this.#parents].filter(([node]) => this.#valueOf(node).includes(origin));
   }
 
   /** Whether it may be a claim that a token lacks. */
@@ -166,7 +169,8 @@ export class ClaimFlow {
   #read(holders: readonly Origin[], name?: string): Origin[] {
     return holders.flatMap((holder) => {
       if (holder === USER && name === 'sub') return [SUB];
-      if ([USER, SUB, CLAIM].includes(holder)) return [CLAIM];
+      if (holder === USER && name === 'facts') return [FACTS, CLAIM];
+      if ([USER, FACTS, SUB, CLAIM].includes(holder)) return [CLAIM];
       const fields = [...(this.#slots.get(holder)?.keys() ?? [])].filter(
         (slot) => typeof slot === 'string' && slot === (name ?? slot),
       );

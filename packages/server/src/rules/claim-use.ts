@@ -1,13 +1,14 @@
-// Which claims a rule can depend on. A token that differs only in other claims shows the same entries,
-// so its subscriptions go on after a renewal or a reconnection.
+// Which claims and facts a rule can depend on. A user who differs only in others sees the same entries,
+// so their subscriptions go on after a renewal, a reconnection or a change of those facts.
 import { keyName } from '@sojourn/serializer/internal';
 import type * as Syntax from 'estree';
 import type { ClaimFlow } from './claim-flow.js';
+import type { ClaimUse } from './claims.js';
 
 /** These change with each token while the user's rights stay the same. The last four are Entra's and Clerk's. */
 const VOLATILE = /^(exp|iat|nbf|jti|nonce|at_hash|c_hash|uti|aio|rh|fva)$/;
 
-/** The claims that one use of the user reads. Undefined stands for a claim that could be any. */
+/** The fields that one use of the user or of the facts reads. Undefined stands for one that could be any. */
 function namesReadBy(
   flow: ClaimFlow,
   node: Syntax.Node,
@@ -18,7 +19,7 @@ function namesReadBy(
       part.type === 'Property' ? keyName(part.key, part.computed) : undefined,
     );
   }
-  if (node.type !== 'Identifier') return [undefined];
+  if (node.type !== 'Identifier' && node.type !== 'MemberExpression') return [undefined];
   if (parent.type === 'MemberExpression' && parent.object === node) {
     const name = keyName(parent.property, parent.computed);
     return [name === undefined || name in Object.prototype ? undefined : name];
@@ -30,9 +31,13 @@ function namesReadBy(
   return isFollowed ? [] : [undefined];
 }
 
-export function findClaimUse(flow: ClaimFlow): (claim: string) => boolean {
+export function findClaimUse(flow: ClaimFlow): ClaimUse {
   const words = new Set(flow.codes.flatMap(({ source }) => source.match(/\w+/g) ?? []));
-  const names = new Set(flow.usesOfUser().flatMap((use) => namesReadBy(flow, ...use)));
-  if (!names.has(undefined) && !words.has('arguments')) return (claim) => names.has(claim);
-  return (claim) => !VOLATILE.test(claim) || words.has(claim);
+  const namesIn = (whole: 'user' | 'facts'): Set<string> | undefined => {
+    const names = flow.usesOf(whole).flatMap((use) => namesReadBy(flow, ...use));
+    return names.every((name) => name !== undefined) ? new Set(names) : undefined;
+  };
+  const claims = words.has('arguments') ? undefined : namesIn('user');
+  if (claims) return { usesClaim: (claim) => claims.has(claim), factNames: namesIn('facts') };
+  return { usesClaim: (claim) => !VOLATILE.test(claim) || words.has(claim), factNames: undefined };
 }

@@ -1,5 +1,6 @@
-import type { TypedMapRules } from '../base/rule-types.js';
+import type { TypedFacts, TypedMapRules } from '../base/rule-types.js';
 import type { Runner } from '../runner/runner.js';
+import { defineFacts, type FactsDefinition } from './facts.js';
 import { Rule } from './rule.js';
 
 export interface CompiledRules {
@@ -23,12 +24,14 @@ function matches(parts: readonly string[], name: string): boolean {
 
 /** The server's rules, by the names of maps. */
 export class RuleBook {
+  readonly facts: FactsDefinition | undefined;
   readonly #byName = new Map<string, CompiledRules>();
   /** The longest first. */
   readonly #patterns: { readonly parts: string[]; readonly rules: CompiledRules }[] = [];
 
   /** Throws for a rule that cannot travel. */
-  constructor(runner: Runner, given: Readonly<Record<string, TypedMapRules>>) {
+  constructor(runner: Runner, given: Readonly<Record<string, TypedMapRules>>, facts?: TypedFacts) {
+    this.facts = facts && defineFacts(runner, facts);
     const longestFirst = Object.entries(given).sort(([a], [b]) => b.length - a.length);
     for (const [name, { read, write }] of longestFirst) {
       const rules = {

@@ -43,13 +43,25 @@ export class Visibility {
     const source = visitor.codes.map((code) => code.source).join('\n');
     const id =
       read?.text === undefined
-        ? digestOf(source, visitor.captures ?? '', claims.select(rule.usesClaim))
+        ? digestOf(source, visitor.captures ?? '', claims.digest(rule.claimUse))
         : digestOf(read.text);
     return new Visibility(
       id,
-      new BoundRule(rule, claims, map),
+      new BoundRule(rule, [claims], map),
       read && branchesOfRule(read.term, limits),
     );
+  }
+
+  /** The entries that all of these show. They are of one user and one map, at different times. */
+  static common(all: readonly (Visibility | undefined)[]): Visibility | undefined {
+    const byId = new Map(all.flatMap((each) => (each ? [[each.id, each] as const] : [])));
+    const [first, ...others] = byId.values();
+    if (first === undefined || others.length === 0) return first;
+    const rules = others.flatMap(({ rule }) => rule ?? []);
+    if (first.rule === undefined || rules.length < others.length) return Visibility.NOTHING;
+    const id = digestOf(...[...byId.keys()].sort());
+    // What passes all of them passes the branches of any one.
+    return new Visibility(id, BoundRule.common(first.rule, rules), first.branches);
   }
 
   /** For the fingerprint of a query. */

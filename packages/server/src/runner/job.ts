@@ -3,7 +3,7 @@ import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
 import type { Escalation } from './escalation.js';
 
 /** Kinds of work that wait for different processes, so that one kind cannot hold up another. */
-export type Lane = 'calls' | 'changes' | 'entries' | 'queries';
+export type Lane = 'calls' | 'changes' | 'entries' | 'queries' | 'views' | 'slowViews';
 
 /** What is escalated and blamed as one: a call, a query, or a filter on some changes. */
 export interface Unit {

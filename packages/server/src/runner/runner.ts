@@ -51,6 +51,9 @@ export class Runner {
       // A call that waits for its rule or its index may hold the last process for slow calls.
       entries: [sandbox.changes, sandbox.slowQueries],
       queries: [sandbox.queries, sandbox.slowQueries],
+      // A view fetches as it runs, so it never uses the shared process.
+      views: [sandbox.changes, sandbox.views],
+      slowViews: [sandbox.changes, sandbox.slowViews],
     };
   }
 
@@ -61,8 +64,8 @@ export class Runner {
   }
 
   /** One synchronous run in the interpreter. Not during another. */
-  interpret<Result>(ambient: Ambient, work: () => Result): Result | GiveUp {
-    startRun(this.limits, ambient);
+  interpret<Result>(ambient: Ambient, work: () => Result, steps?: number): Result | GiveUp {
+    startRun(this.limits, ambient, steps);
     try {
       return work();
     } catch (thrown) {

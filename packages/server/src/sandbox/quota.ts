@@ -15,12 +15,12 @@ const MAX_RUNNING_READS = 16;
 /** One account's use of the sandbox, by which it is kept from crowding out the others. */
 export class Quota {
   /** Work that outran its slice, and has or waits for a process of its own. */
-  readonly slowRuns = { calls: 0, changes: 0, entries: 0, queries: 0 };
+  readonly slowRuns = { calls: 0, changes: 0, entries: 0, queries: 0, views: 0, slowViews: 0 };
   /** Calls that have come to an end in a shared process. */
   cleanRuns = 0;
   /** Held for a step of a query. */
   readonly steps = new Semaphore(MAX_RUNNING_STEPS);
-  /** Held for a step of a stream, a snapshot or an export that needs no sandbox. */
+  /** Held for a step of a stream, a snapshot, an export or a view that needs no sandbox. */
   readonly reads = new Semaphore(MAX_RUNNING_READS);
   /** Held while a read rule is asked about a page of entries. */
   readonly rulePages = new Semaphore(1);

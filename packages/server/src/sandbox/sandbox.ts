@@ -24,6 +24,8 @@ export class Sandbox {
   readonly queries: ProcessQueue;
   readonly slowCalls: ProcessPool;
   readonly slowQueries: ProcessPool;
+  readonly views: ProcessPool;
+  readonly slowViews: ProcessPool;
   /** Called when the process of `queries` ends, and its resident copies with it. */
   onQueriesLost: () => void = () => {};
   readonly #spare: Spare;
@@ -79,10 +81,13 @@ export class Sandbox {
     );
     this.slowCalls = pool(10);
     this.slowQueries = pool(100);
+    this.views = pool(10);
+    this.slowViews = pool(10);
   }
 
   get #members(): (ProcessQueue | Spare)[] {
-    const slow = [...this.slowCalls.queues, ...this.slowQueries.queues];
+    const pools = [this.slowCalls, this.slowQueries, this.views, this.slowViews];
+    const slow = pools.flatMap(({ queues }) => queues);
     return [this.calls, this.changes, this.queries, ...slow, this.#spare, this.#querySpare];
   }
 

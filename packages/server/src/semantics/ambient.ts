@@ -25,8 +25,9 @@ export class Ambient {
     this.#room = consoleBytes;
   }
 
-  now(): number {
-    if (this.#now === null) throw this.#refusal('the clock');
+  /** `what` names the use in a refusal. */
+  now(what = 'the clock'): number {
+    if (this.#now === null) throw this.#refusal(what);
     return this.#now;
   }
 
@@ -80,7 +81,7 @@ function nextWord(state: Int32Array): number {
 
 export function impurityError(what: string): TypeError {
   return new TypeError(
-    `A subscribed or watched query cannot use ${what}: its result could change with no write. ` +
+    `A subscription, a watch or a user's facts cannot use ${what}: its result could change with no write. ` +
       'Work the value out on the client and pass it as a capture.',
   );
 }

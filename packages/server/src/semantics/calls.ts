@@ -146,7 +146,7 @@ function changeEach<V, Bound extends BoundVisitor>(
 }
 
 function transact<V, Bound extends BoundVisitor>(
-  { kind, maps: names, argument, visitor }: TransactionCall<V>,
+  { kind, maps: names, argument, visitor, user }: TransactionCall<V>,
   { runtime, sources, mayChangeObjects, view }: CallContext<V, Bound>,
 ): Outcome {
   const visit = runtime.bind(visitor);
@@ -162,7 +162,7 @@ function transact<V, Bound extends BoundVisitor>(
       : argument === 'array'
         ? views
         : Object.fromEntries(argument.map((name, at) => [name, views[at]]));
-  const returned = visit.call([given]);
+  const returned = visit.call(user === undefined ? [given] : [given, runtime.decode(user)]);
   current.key = null;
   const result = runtime.encodeResult(returned);
   const key = scope.unsaved?.find(visit.traits);

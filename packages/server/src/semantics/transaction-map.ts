@@ -74,7 +74,8 @@ export class TransactionMap {
 
   ttl(key: unknown): number | null | undefined {
     const expiry = this.#expiry(this.#checked(key));
-    return expiry && timeLeft(expiry, current.ambient.now());
+    const now = current.ambient.now('ttl');
+    return expiry && timeLeft(expiry, now);
   }
 
   set(given: unknown, value: unknown, options: unknown): void {
@@ -148,7 +149,10 @@ export class TransactionMap {
 
   #writable(key: unknown): string {
     if (this.#scope.isWritable) return this.#checked(key);
-    throw new SojournError('INVALID_ARGUMENT', 'applyTo only reads. To write, use update.');
+    throw new SojournError(
+      'INVALID_ARGUMENT',
+      'applyTo only reads, as a view does. To write, use update.',
+    );
   }
 
   /** Undefined only in a discovery run. */

@@ -147,6 +147,8 @@ export interface Store {
   readonly secret: string;
   /** Undefined if other servers commit too, so that nothing that was read stays true. */
   readonly local: LocalReads | undefined;
+  /** Whether any maps can be read and committed together. */
+  readonly isOneGroup: boolean;
   /** How many bytes of keys and index rows one commit should delete at most, in the room that is left. */
   readonly deletionBytes?: number;
 

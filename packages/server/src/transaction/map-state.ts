@@ -1,6 +1,6 @@
 import { CostMeter } from '../base/cost.js';
 import type { Steps } from '../base/pacing.js';
-import type { Entry, Write } from '../model/entry.js';
+import { type Entry, earlierExpiry, type Write } from '../model/entry.js';
 import { toSortKey } from '../model/sort-key.js';
 import { RowChanges, type Span } from '../model/spans.js';
 import { EMPTY_HEAD, type Head, type IndexChanges } from '../store/store.js';
@@ -124,9 +124,6 @@ export class MapState {
 
   noteWrite(before: Entry | undefined, after: Entry | undefined): void {
     this.size += Number(after !== undefined) - Number(before !== undefined);
-    const expiresAt = after?.expiresAt ?? 0;
-    if (expiresAt > 0 && (this.nextExpiry === 0 || expiresAt < this.nextExpiry)) {
-      this.nextExpiry = expiresAt;
-    }
+    this.nextExpiry = earlierExpiry(this.nextExpiry, after?.expiresAt ?? 0);
   }
 }

@@ -16,11 +16,12 @@ import {
   stageIndexMoves,
 } from './index-rows.js';
 import { type Asking, type Check, checkTogether, type Inquiry } from './inquiry.js';
+import { STALE } from './loaded-maps.js';
 import type { Change, MapWrite } from './map-state.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { ReadSource } from './staged-spans.js';
 import type { Transaction } from './transaction.js';
-import { STALE, type Workspace } from './workspace.js';
+import type { Workspace } from './workspace.js';
 import { checkWriteRules } from './write-rules.js';
 
 export interface WritePlan {

@@ -7,13 +7,13 @@ import { invariant } from '../base/invariant.js';
 import { checkKinds } from '../indexes/bound-kinds.js';
 import type { Index, NamedRange } from '../indexes/catalog.js';
 import { requireIndexKeys } from '../indexes/entry-keys.js';
-import { type IndexedRows, placesWithin, readIndexed } from '../indexes/scan.js';
+import { type IndexedRows, placesWithin, readIndexed, spanUpTo } from '../indexes/scan.js';
 import type { Fetch, Fetched, FetchedEntries, MapUse } from '../model/call-jobs.js';
 import type { ReadRange } from '../model/calls.js';
+import { earlierExpiry } from '../model/entry.js';
 import type { IndexRange } from '../model/index-range.js';
 import type { ReadSet } from '../model/read-set.js';
-import { toSortKey } from '../model/sort-key.js';
-import { indexRow, type Span, spanOfKeys, spanThrough } from '../model/spans.js';
+import { type Span, spanOfKeys, WHOLE_MAP } from '../model/spans.js';
 import { TRANSACTION_WAY_OUT } from '../model/writes.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { emptyRows } from '../store/entry-record.js';
@@ -24,7 +24,6 @@ import type { Services } from './services.js';
 import type { Transaction } from './transaction.js';
 
 const ROW_OVERHEAD = 32;
-const WHOLE_MAP = spanOfKeys({});
 
 /** What the readers of one run have read together. Scans count apart, since they read ahead. */
 export interface ReadBytes {
@@ -42,6 +41,8 @@ export class SnapshotReader {
   readonly map: MapState;
   readonly head: Head;
   readonly reads: ReadSet;
+  /** When the first of the entries that were read expires, or 0. */
+  expiresAt = 0;
   readonly #services: Services;
   readonly #snapshot: Snapshot;
   readonly #isUnderRule: boolean;
@@ -83,6 +84,7 @@ export class SnapshotReader {
     if (named instanceof SojournError) {
       // The refusal may rest on entries outside the range, so any write conflicts with it.
       this.reads.addSpan(WHOLE_MAP);
+      this.reads.lacksIndex = true;
       return { kind: 'invalid', code: named.code, message: named.message };
     }
     if (fetch.kind === 'page') return this.#nextPage(fetch.rangeId, fetch.range, named);
@@ -95,16 +97,15 @@ export class SnapshotReader {
   }
 
   /** Completes the read set with what only the run knows: whether it used the size, and how much of each range. */
-  noteUse({ usedSize, ranges }: MapUse): void {
+  noteUse({ usedKeys, usedSize, ranges }: MapUse): void {
+    if (usedKeys !== null) this.reads.keys.clear();
+    for (const key of usedKeys ?? []) this.reads.keys.add(key);
     // Under a rule, any write may hide an entry or show one.
     if (usedSize && this.#isUnderRule) this.reads.addSpan(WHOLE_MAP);
     this.reads.usesSize ||= usedSize;
     for (const { rangeId, last } of ranges) {
       const { span, index } = this.#ranges.get(rangeId) ?? {};
-      if (span === undefined) continue;
-      const row =
-        last && (index ? indexRow(index.prefix + last.indexKey, last.key) : toSortKey(last.key));
-      this.reads.addSpan(row === null ? span : spanThrough(span, row));
+      if (span !== undefined) this.reads.addSpan(spanUpTo(span, index, last));
     }
   }
 
@@ -130,6 +131,7 @@ export class SnapshotReader {
     if (entries.length < keys.length || this.#isPast(this.#bytes.byKey)) throw this.#tooLarge();
     const values = entries.map((entry) => entry?.value ?? null);
     const expiries = entries.map((entry) => entry?.expiresAt ?? 0);
+    this.expiresAt = expiries.reduce(earlierExpiry, this.expiresAt);
     return { kind: 'entries', map: this.map.name, keys: [...keys], values, expiries, page: null };
   }
 
@@ -150,6 +152,7 @@ export class SnapshotReader {
       count++;
     }
     const first = <Item>(items: Item[]): Item[] => items.slice(0, count);
+    this.expiresAt = rows.expiries.reduce(earlierExpiry, this.expiresAt);
     const indexKeys = first(rows.indexKeys ?? []);
     return {
       ...{ kind: 'entries', map: this.map.name },

@@ -33,20 +33,24 @@ const KEYS_A_READ = 2048;
 /** Errors that are not the call's own outcome, and so get no receipt. */
 const NOT_OUTCOMES = ['STORE_UNAVAILABLE', 'STORE_DAMAGED', 'DISCONNECTED'];
 
+/** In the lane `views`, a run has only this long, so that the quick views behind it wait no longer. */
+const QUICK_VIEW_MS = 50;
+
 export class SnapshotRun implements Job<Unit>, Unit {
-  readonly lane = 'calls';
+  readonly lane: 'calls' | 'views' | 'slowViews';
   readonly signal: AbortSignal;
   readonly escalation: Escalation;
   /** In the order of the transaction's maps. */
   readonly readers: readonly SnapshotReader[];
   /** Of the run that counts. */
   logs: LogLine[] | null = null;
+  longestMs = 0;
   readonly #services: Services;
   readonly #transaction: Transaction;
   readonly #call: VisitorCall<CheckedVisitor>;
-  readonly #now = Date.now();
+  readonly #now: number | null;
   readonly #seed = newSeed();
-  readonly #startedAt = performance.now();
+  #startedAt: number | undefined;
   /** The entries so far, encoded, so that another run can start with them. */
   readonly #fetched: Uint8Array[] = [];
   /** For each map, the keys to read before the next run. */
@@ -54,7 +58,6 @@ export class SnapshotRun implements Job<Unit>, Unit {
   #outcome: Outcome<readonly Uint8Array[]> | undefined;
   #onMiss: MissPolicy;
   #discoveryMs = 0;
-  #longestMs = 0;
   /** V8's timeout counts the waits for fetches too, so a run that had many goes again without it. */
   #untimed = false;
 
@@ -64,7 +67,10 @@ export class SnapshotRun implements Job<Unit>, Unit {
     call: VisitorCall<CheckedVisitor>,
     escalation: Escalation,
     snapshots: ReadonlyMap<string, Snapshot>,
+    lane: SnapshotRun['lane'] = 'calls',
   ) {
+    this.lane = lane;
+    this.#now = lane === 'calls' ? Date.now() : null;
     this.signal = transaction.principal.signal;
     this.escalation = escalation;
     this.#services = services;
@@ -92,7 +98,7 @@ export class SnapshotRun implements Job<Unit>, Unit {
       throw error;
     } finally {
       const transaction = this.#transaction;
-      monitor.visitorsRan(this.#longestMs, transaction.mapAt(0).name, transaction.visitors);
+      monitor.visitorsRan(this.longestMs, transaction.mapAt(0).name, transaction.visitors);
     }
   }
 
@@ -115,6 +121,7 @@ export class SnapshotRun implements Job<Unit>, Unit {
 
   async attempt(_units: readonly Unit[], process: ProcessQueue): Promise<Attempt | undefined> {
     const { callMs } = this.#services.limits;
+    const hardMs = this.lane === 'views' ? Math.min(QUICK_VIEW_MS, callMs) : callMs;
     const fetchCount = this.#fetched.length;
     const errors: unknown[] = [];
     const onFetch = (fetch: Fetch): Promise<Uint8Array> =>
@@ -124,7 +131,7 @@ export class SnapshotRun implements Job<Unit>, Unit {
       });
     const result = await process.run({
       job: this.#job(),
-      hardMs: callMs,
+      hardMs,
       untimed: this.#untimed,
       onFetch,
     });
@@ -135,17 +142,17 @@ export class SnapshotRun implements Job<Unit>, Unit {
       this.#discoveryMs += result.ms;
       const pays =
         this.#wanted.reduce((count, { length }) => count + length, 0) >= MIN_DISCOVERED_KEYS &&
-        this.#discoveryMs < (TIME_FACTOR - 2) * callMs;
+        this.#discoveryMs < (TIME_FACTOR - 2) * hardMs;
       if (!pays || report.outcome.wantsScan || report.outcome.wasCutOff) this.#onMiss = 'fetch';
       return undefined;
     }
-    this.#longestMs = Math.max(this.#longestMs, result.ms);
+    this.longestMs = Math.max(this.longestMs, result.ms);
     if (report !== undefined) {
       [this.#outcome, this.logs] = [report.outcome, report.logs];
       for (const [at, use] of report.uses.entries()) this.readers[at]?.noteUse(use);
       return attemptOf({ ...result, stop: undefined });
     }
-    const hasWaited = this.#fetched.length > fetchCount && result.ms < 0.9 * callMs;
+    const hasWaited = this.#fetched.length > fetchCount && result.ms < 0.9 * hardMs;
     if (this.#untimed || result.stop !== 'overran' || !hasWaited) return attemptOf(result);
     this.#untimed = true;
     return undefined;
@@ -169,7 +176,9 @@ export class SnapshotRun implements Job<Unit>, Unit {
 
   async #fetchInTime(fetch: Fetch): Promise<Uint8Array> {
     const { limits } = this.#services;
-    const allowedMs = Math.max(limits.queryMs, TIME_FACTOR * limits.callMs);
+    const fullMs = Math.max(limits.queryMs, TIME_FACTOR * limits.callMs);
+    const allowedMs = this.lane === 'views' ? TIME_FACTOR * QUICK_VIEW_MS : fullMs;
+    this.#startedAt ??= performance.now();
     if (performance.now() - this.#startedAt <= allowedMs) return this.#fetch(fetch);
     const { visitors } = this.#transaction;
     throw limitError('time', limits, 'queryMs', visitors, null, TRANSACTION_WAY_OUT);

@@ -1,4 +1,4 @@
-// One map as a transaction reads it under the locks: the workspace, with the pending writes laid over
+// One map as a transaction reads it with no waiting: what is loaded, with the pending writes laid over
 // it, less the entries that the user may not see.
 import { kindError, kindReads } from '../indexes/bound-kinds.js';
 import type { NamedRange } from '../indexes/catalog.js';
@@ -9,10 +9,10 @@ import type { Entry, KeyedValue } from '../model/entry.js';
 import { isHidden } from '../model/index-key.js';
 import { idOfSpan, keyOfRow, type Span, spanOfKeys } from '../model/spans.js';
 import type { MapSource } from '../semantics/call-runtime.js';
+import type { LoadedMaps } from './loaded-maps.js';
 import type { MapState } from './map-state.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { Transaction } from './transaction.js';
-import type { Workspace } from './workspace.js';
 
 const FIRST_ROWS = 4;
 const MAX_ROWS = 256;
@@ -26,7 +26,7 @@ export class StagedReader implements MapSource {
   hasMissed = false;
   /** The run was ended because it read what a pending call may write, or a size that counts expired entries. */
   waitsFor: 'entry' | 'range' | 'expiry' | undefined;
-  readonly #workspace: Workspace;
+  readonly #loaded: LoadedMaps;
   readonly #transaction: Transaction;
   readonly #map: MapState;
   readonly #pending: PendingWrites | undefined;
@@ -35,13 +35,13 @@ export class StagedReader implements MapSource {
   #missedSpans: Set<string> | undefined;
 
   constructor(
-    workspace: Workspace,
+    loaded: LoadedMaps,
     transaction: Transaction,
     map: MapState,
     pending?: PendingWrites,
   ) {
     this.name = map.name;
-    this.#workspace = workspace;
+    this.#loaded = loaded;
     this.#transaction = transaction;
     this.#map = map;
     this.#pending = pending;
@@ -53,7 +53,7 @@ export class StagedReader implements MapSource {
     const map = this.#map;
     const pending = this.#pending?.entryOf(map, key);
     if (pending === 'unknown') return this.#waitFor('entry');
-    const entry = pending === undefined ? this.#workspace.peek(map, key) : pending;
+    const entry = pending === undefined ? this.#loaded.peek(map, key) : pending;
     if (entry === null) return null;
     const isVisible = entry && (!this.#isFiltered || this.#transaction.isVisible(map, key, entry));
     if (isVisible !== undefined) return isVisible ? entry : null;
@@ -64,13 +64,13 @@ export class StagedReader implements MapSource {
 
   size(): number {
     if (this.#isFiltered) giveUp('budget');
-    if (this.#workspace.hasDueEntries(this.#map)) this.#waitFor('expiry');
+    if (this.#loaded.hasDueEntries(this.#map)) this.#waitFor('expiry');
     return this.#pending?.touch(this.#map) ? this.#waitFor('entry') : this.#map.size;
   }
 
   places(range: ReadRange): Iterator<Place, void> {
     if (this.#pending?.touch(this.#map)) this.#waitFor('range');
-    const named = this.#resolve(range);
+    const named = this.resolve(range);
     const limit = Math.max(1, Math.min(MAX_ROWS, range.limit ?? FIRST_ROWS));
     if (named === undefined) return this.#placesIn(spanOfKeys(range.keys), limit);
     const places = this.#placesIn(named.index.spanOf(named.indexKeys, range.keys.reverse), limit);
@@ -79,7 +79,7 @@ export class StagedReader implements MapSource {
   }
 
   placesOf(range: ReadRange, entries: readonly KeyedValue[]): Place[] {
-    const { index, indexKeys } = this.#resolve(range) ?? giveUp('operation');
+    const { index, indexKeys } = this.resolve(range) ?? giveUp('operation');
     return entries.flatMap(({ key, value }) =>
       placesWithin(indexKeys, key, index.function.keyFunction.indexKeysOf(value, key).indexKeys),
     );
@@ -87,11 +87,11 @@ export class StagedReader implements MapSource {
 
   *#placesIn(whole: Span, firstLimit: number): Generator<Place, void> {
     // A row may stand for an entry that is hidden, or that has expired.
-    const checksEntries = this.#isFiltered || this.#workspace.hasDueEntries(this.#map);
+    const checksEntries = this.#isFiltered || this.#loaded.hasDueEntries(this.#map);
     let limit = firstLimit;
     for (let span: Span | undefined = whole; span !== undefined; ) {
       spend(100 + 4 * limit);
-      const page = this.#workspace.peekSpan(this.#map, { span, limit });
+      const page = this.#loaded.peekSpan(this.#map, { span, limit });
       if (page === undefined) return this.#missSpan(whole);
       for (const row of page.rows) {
         spend(20 + (row.length >> 3));
@@ -114,7 +114,7 @@ export class StagedReader implements MapSource {
     const open = first.done ? parts : parts.slice(1);
     const pages = kindReads(index, open).flatMap((read) => {
       spend(100);
-      const page = this.#workspace.peekSpan(this.#map, read);
+      const page = this.#loaded.peekSpan(this.#map, read);
       if (page === undefined) this.#missSpan(read.span);
       return page ?? [];
     });
@@ -124,8 +124,8 @@ export class StagedReader implements MapSource {
     yield* places;
   }
 
-  #resolve({ index }: ReadRange): NamedRange | undefined {
-    return index ? this.#workspace.catalogOf(this.#map).resolve(this.name, index) : undefined;
+  protected resolve({ index }: ReadRange): NamedRange | undefined {
+    return index ? this.#loaded.catalogOf(this.#map).resolve(this.name, index) : undefined;
   }
 
   #missSpan(span: Span): void {

@@ -6,7 +6,7 @@ import { ReadSet } from '../model/read-set.js';
 import type { Subject } from '../model/rule-arguments.js';
 import type { SpanRead } from '../model/spans.js';
 import { entryOfWrite, type TransactionWrite } from '../model/writes.js';
-import type { Policy, SignIn } from '../rules/sign-in.js';
+import type { Policy, PolicySource } from '../rules/policies.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { Asking, Check, Inquiry } from './inquiry.js';
 import type { Change, MapState } from './map-state.js';
@@ -19,7 +19,7 @@ export interface Principal {
   /** Shared with the other connections of its account. */
   readonly quota: Quota;
   /** Undefined if no rules bind it. */
-  readonly signIn: SignIn | undefined;
+  readonly signIn: PolicySource | undefined;
   /** Of a signed-in user, for all their connections. */
   readonly budget: WriteBudget | undefined;
   /** Aborts when the result is no longer wanted. */
@@ -45,10 +45,10 @@ export class Transaction implements ReadSource {
   readonly keys: readonly string[] | null;
   readonly visitors: readonly CheckedVisitor[];
   readonly ifHidden: Footprint['ifHidden'];
-  /** For a signed-in user: one for each map, by the claims that the transaction was made with. */
-  readonly policies: readonly Policy[] | undefined;
+  /** For a signed-in user: one for each map, by the claims and facts that the transaction is judged by. */
+  policies: readonly Policy[] | undefined;
   /** Whether a read rule hides entries from it. */
-  readonly isFiltered: boolean;
+  isFiltered = false;
   /** Whether the interpreter cannot be relied on for the read rule, so that a round must ask beforehand. */
   needsVerdicts = false;
   #reads: Map<MapState, ReadSet> | undefined;
@@ -56,16 +56,21 @@ export class Transaction implements ReadSource {
   #verdicts: WeakMap<Entry, boolean> | undefined;
 
   constructor(principal: Principal, maps: readonly MapState[], footprint: Footprint) {
-    const { signIn } = principal;
     this.principal = principal;
     this.maps = maps;
     this.writes = footprint.writes;
     this.keys = footprint.keys;
     this.visitors = footprint.visitors;
     this.ifHidden = footprint.ifHidden;
-    this.policies = signIn && maps.map(({ name }) => signIn.policyOf(name));
-    this.isFiltered = this.policies?.some(({ visibility }) => visibility !== undefined) ?? false;
-    for (const { visibility } of this.policies ?? [])
+    if (principal.signIn !== undefined) this.judgeBy(principal.signIn);
+  }
+
+  /** Only between two runs. */
+  judgeBy(source: PolicySource): void {
+    this.policies = this.maps.map(({ name }) => source.policyOf(name));
+    this.isFiltered = this.policies.some(({ visibility }) => visibility !== undefined);
+    this.#verdicts = undefined;
+    for (const { visibility } of this.policies)
       this.needsVerdicts ||= visibility?.rule?.rule.isInterpretable === false;
   }
 

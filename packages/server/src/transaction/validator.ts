@@ -1,14 +1,14 @@
 // Tells whether what a transaction read from a snapshot still holds, by testing each later write
 // against its read set.
 import { CostMeter } from '../base/cost.js';
-import { required } from '../base/invariant.js';
 import { Pacer } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
-import { findIndexKeys, isIndexKeyList } from '../indexes/entry-keys.js';
+import { findIndexRows } from '../indexes/entry-keys.js';
 import { isDue, valuesOfWrites, type Write } from '../model/entry.js';
-import { indexRow } from '../model/spans.js';
+import type { ReadSet } from '../model/read-set.js';
+import type { SortKey } from '../model/sort-key.js';
 import { commitsAfter } from '../store/log-walk.js';
-import { type Position, samePosition } from '../store/store.js';
+import { type Head, type Position, samePosition } from '../store/store.js';
 import type { Services } from './services.js';
 import type { SnapshotReader } from './snapshot-reader.js';
 import type { Workspace } from './workspace.js';
@@ -52,46 +52,55 @@ export class Validator {
     if (workspace.hasDueEntries(map) && workspace.now > this.#asOf) return false;
     const { maintained } = workspace.catalogOf(map);
     const isKept = (index: Index): boolean => maintained.some((each) => each.isSameAs(index));
-    if (!(await this.#indexesRead()).every(isKept)) return false;
+    if (!(await indexesRead(this.#services, this.#reader)).every(isKept)) return false;
     return (
       (await this.holdsThroughLog(map.head)) && !(await this.#overlaps(map.open?.writes ?? []))
     );
   }
 
-  async #indexesRead(): Promise<Index[]> {
-    const { head, reads } = this.#reader;
-    const spans = [...reads.spans].filter(({ span }) => span.of === 'indexRows');
-    if (spans.length === 0) return [];
-    const { maintained } = await this.#services.catalogs.load(head.catalog);
-    return maintained.filter(({ prefix }) => spans.some(({ span }) => span.gte.startsWith(prefix)));
-  }
-
-  async #overlaps(all: readonly Write[]): Promise<boolean> {
-    const { reads } = this.#reader;
+  #overlaps(all: readonly Write[]): Promise<boolean> {
     // The snapshot showed no entry that was due, so to the transaction such an entry was missing.
     const writes = all.flatMap((write) => {
       if (!isDue(write.before?.expiresAt ?? 0, this.#asOf)) return write;
       return write.after ? { ...write, before: undefined } : [];
     });
-    const [pacer, meter] = [new Pacer(), new CostMeter()];
-    for (const write of writes) {
-      if (reads.overlaps(write)) return true;
-      if (meter.add() && pacer.isDue) await pacer.pause();
-    }
-    // The log has no index rows, so they are worked out again.
-    for (const index of writes.length > 0 ? await this.#indexesRead() : []) {
-      for (let start = 0; start < writes.length; start += 256) {
-        const entries = valuesOfWrites(writes.slice(start, start + 256));
-        const found = await findIndexKeys(this.#services.runner, index, entries);
-        for (const [at, { key }] of entries.entries()) {
-          const indexKeys = required(found[at], 'each entry has index keys or an error');
-          if (!isIndexKeyList(indexKeys)) return true;
-          const rows = indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key));
-          if (rows.some((row) => reads.covers('indexRows', row))) return true;
-        }
-        if (pacer.isDue) await pacer.pause();
-      }
-    }
-    return false;
+    return overlaps(this.#services, this.#reader, writes);
   }
+}
+
+/** What was read of a map, and where the map was then. */
+export interface Reading {
+  readonly head: Head;
+  readonly reads: ReadSet;
+}
+
+export async function indexesRead(
+  { catalogs }: Services,
+  { head, reads }: Reading,
+): Promise<Index[]> {
+  return (await catalogs.load(head.catalog)).readBy(reads.spans);
+}
+
+export async function overlaps(
+  services: Services,
+  reading: Reading,
+  writes: readonly Write[],
+): Promise<boolean> {
+  const { reads } = reading;
+  const [pacer, meter] = [new Pacer(), new CostMeter()];
+  for (const write of writes) {
+    if (reads.overlaps(write)) return true;
+    if (meter.add() && pacer.isDue) await pacer.pause();
+  }
+  const isRead = (rows: SortKey[] | undefined): boolean =>
+    rows?.some((row) => reads.covers('indexRows', row)) ?? true;
+  // The log has no index rows, so they are worked out again.
+  for (const index of writes.length > 0 ? await indexesRead(services, reading) : []) {
+    for (let start = 0; start < writes.length; start += 256) {
+      const entries = valuesOfWrites(writes.slice(start, start + 256));
+      if ((await findIndexRows(services.runner, index, entries)).some(isRead)) return true;
+      if (pacer.isDue) await pacer.pause();
+    }
+  }
+  return false;
 }

@@ -1,149 +1,30 @@
-import { SojournError } from '@sojourn/serializer';
-import { invariant, required } from '../base/invariant.js';
-import { Pacer } from '../base/pacing.js';
-import { Catalog } from '../indexes/catalog.js';
-import { type Entry, isDue } from '../model/entry.js';
 import { type SortKey, toSortKey } from '../model/sort-key.js';
-import type { SpanPage, SpanRead } from '../model/spans.js';
-import { entriesOf } from '../store/entry-record.js';
-import type { MapRead, MapReadResult } from '../store/store.js';
+import { LoadedMaps } from './loaded-maps.js';
 import type { MapLimit } from './map-limit.js';
 import type { MapState, MapWrite } from './map-state.js';
 import type { Services } from './services.js';
-import { type ReadSource, StagedSpans } from './staged-spans.js';
 import type { WriteBatch } from './write-batch.js';
 
-/** Thrown out of work that was built on a state which no longer holds. The work has only to run again. */
-export const STALE = new SojournError('STORE_UNAVAILABLE', 'The map changed under the call.');
-
-/** What a workspace holds of one map. */
-interface MapPart {
-  /** The map's, when the workspace was made. */
-  readonly generation: number;
-  /** Null for a missing key. */
-  readonly entries: Map<string, Entry | null>;
-  spans: StagedSpans | undefined;
-  catalog: Catalog;
-}
-
-/**
- * Some maps as they are after all that is staged, with the entries that transactions need at hand.
- * Its owner must hold the maps' locks. Only the write pipeline stages writes.
- */
-export abstract class Workspace {
-  readonly services: Services & { readonly mapLimit: MapLimit };
-  readonly maps: readonly MapState[];
-  readonly now: number;
-  /** Of the entries that were loaded or written. */
-  largestValue = 0;
+/** Loaded maps that take writes. Its owner must hold the maps' locks. Only the write pipeline stages writes. */
+export abstract class Workspace extends LoadedMaps {
+  declare readonly services: Services & { readonly mapLimit: MapLimit };
   /** Of what was staged. */
   stagedCost = 0;
-  /** Whether any of the maps has an index. */
-  hasIndexes = false;
   /** It holds only one call's maps, so it may wait for an index's function or a rule that is slow. */
   isExclusive = false;
-  /** Entries that were loaded past their time. They read as missing, and `deleteDue` must follow. */
-  readonly due: MapWrite[] = [];
-  readonly #parts = new Map<MapState, MapPart>();
 
   constructor(services: Workspace['services'], maps: readonly MapState[], now: number) {
-    this.services = services;
-    this.maps = maps;
-    this.now = now;
-    for (const map of maps) {
-      const { generation } = map;
-      this.#parts.set(map, {
-        generation,
-        entries: new Map(),
-        spans: undefined,
-        catalog: Catalog.EMPTY,
-      });
-    }
+    super(services, services.store, maps, now);
   }
 
   abstract get batch(): WriteBatch;
   /** Otherwise the batch may be committed at any pause, so one call's writes must be staged with none. */
   abstract get hasOwnBatch(): boolean;
 
-  /** Throws `STALE` if staged writes that the workspace has seen were undone. That can happen at any `await`. */
-  check(maps = this.maps): void {
-    for (const map of maps) if (map.generation !== this.#partOf(map).generation) throw STALE;
-  }
-
-  catalogOf(map: MapState): Catalog {
-    return this.#partOf(map).catalog;
-  }
-
-  /** Whether the map's size and rows still include entries that are past their time. */
-  hasDueEntries(map: MapState): boolean {
-    return isDue(map.nextExpiry, this.now);
-  }
-
-  /** Only for a key that is loaded. */
-  read(map: MapState, key: string): Entry | undefined {
-    const entry = this.#partOf(map).entries.get(key);
-    invariant(entry !== undefined, 'a call reads only keys that its round has loaded');
-    return entry ?? undefined;
-  }
-
-  /** Loads a key if that needs no waiting. Null if it is missing, and undefined if it cannot be told. */
-  peek(map: MapState, key: string): Entry | null | undefined {
-    const known = this.#partOf(map).entries.get(key);
-    if (known !== undefined) return known;
-    const entry = this.#atHand(map, key);
-    if (entry === undefined || (entry && isDue(entry.expiresAt, this.now))) return undefined;
-    this.#add(map, key, entry);
-    return entry;
-  }
-
-  /** Undefined if the span has to be loaded. */
-  peekSpan(map: MapState, read: SpanRead): SpanPage | undefined {
-    return this.#spansOf(map).peek(read);
-  }
-
-  loadedEntries(map: MapState): ReadonlyMap<string, Entry | null> {
-    return this.#partOf(map).entries;
-  }
-
-  /**
-   * Resolves to how many of the sources have all their keys loaded within `maxBytes`. On a shared
-   * store these keys may be newer than the maps' heads, and the commit then fails.
-   */
-  async fetch(sources: readonly ReadSource[], maxBytes: number): Promise<number> {
-    const pacer = new Pacer();
-    const unknown = new Map<MapState, Set<string>>();
-    let room = maxBytes;
-    let steps = 0;
-    loading: for (const source of sources) {
-      for (const map of source.maps) {
-        const { entries } = this.#partOf(map);
-        for (const key of source.keysIn(map)) {
-          if (entries.has(key)) continue;
-          if (room <= 0) break loading;
-          const entry = this.#atHand(map, key);
-          if (entry === undefined) unknown.set(map, (unknown.get(map) ?? new Set()).add(key));
-          else room -= this.#add(map, key, entry);
-          if (++steps % 128 === 0 && pacer.isDue) await pacer.pause();
-        }
-      }
-    }
-    if (unknown.size === 0) return room > 0 ? sources.length : this.countLoaded(sources);
-    const reads = Array.from(unknown, ([map, keys]) => [map, { keys: [...keys] }] as const);
-    await this.readStore(new Map(reads), Math.max(1, room));
-    return this.countLoaded(sources);
-  }
-
-  /** On a shared store the spans may be newer than the maps' heads, as keys may. */
-  async loadSpans(reads: ReadonlyMap<MapState, readonly SpanRead[]>): Promise<void> {
-    const wanted = [...reads].filter(([, spans]) => spans.length > 0);
-    if (wanted.length === 0) return;
-    await this.readStore(new Map(wanted.map(([map, spans]) => [map, { keys: [], spans }])), 0);
-  }
-
   stageWrite(write: MapWrite): void {
     const { map, key, before, after } = write;
     if (before === undefined && after === undefined) return;
-    const { entries, spans } = this.#partOf(map);
+    const { entries, spans } = this.partOf(map);
     // `clear` deletes entries that it never loaded and will not read again, so those are not kept.
     if (entries.has(key)) entries.set(key, after ?? null);
     this.largestValue = Math.max(this.largestValue, after?.value.length ?? 0);
@@ -153,92 +34,6 @@ export abstract class Workspace {
 
   stageIndexRow(map: MapState, row: SortKey, isPresent: boolean): void {
     this.batch.writeIndexRow(map, row, isPresent);
-    this.#partOf(map).spans?.noteWrite('indexRows', row, isPresent);
-  }
-
-  /** Reads the maps at one moment, and keeps their entries and spans. */
-  protected async readStore(
-    reads: ReadonlyMap<MapState, Omit<MapRead, 'map'>>,
-    maxBytes: number,
-  ): Promise<Map<MapState, MapReadResult>> {
-    // Spans must know which parts were staged before the store was asked.
-    for (const [map, { spans }] of reads) if (spans !== undefined) this.#spansOf(map);
-    const requests = Array.from(reads, ([{ name }, read]) => ({ ...read, map: name }));
-    const answers = await this.services.store.read(requests, maxBytes);
-    this.check();
-    const results = new Map<MapState, MapReadResult>();
-    for (const [map, { keys, spans = [] }] of reads) {
-      const result = required(answers[results.size], 'the store answers for each map');
-      results.set(map, result);
-      for (const [at, entry] of result.entries.entries())
-        this.#add(map, keys[at] as string, entry ?? null);
-      for (const [at, { span }] of spans.entries())
-        this.#spansOf(map).keep(span, required(result.spans?.[at], 'the store answers each span'));
-      for (const rows of [result.spanEntries, result.due?.rows]) {
-        for (const { key, ...entry } of rows ? entriesOf(rows) : [])
-          if (!this.#partOf(map).entries.has(key)) this.#add(map, key, entry);
-      }
-    }
-    return results;
-  }
-
-  /** Reads the catalogs from the maps' heads. Gives a promise only if it has to wait. */
-  protected openCatalogs(): Promise<unknown> | undefined {
-    const { catalogs } = this.services;
-    let loading: Promise<unknown>[] | undefined;
-    for (const [{ head }, part] of this.#parts) {
-      const known = catalogs.peek(head.catalog);
-      this.hasIndexes ||= known !== Catalog.EMPTY;
-      if (known !== undefined) part.catalog = known;
-      else {
-        loading ??= [];
-        loading.push(
-          catalogs.load(head.catalog).then((catalog) => Object.assign(part, { catalog })),
-        );
-      }
-    }
-    return loading && Promise.all(loading);
-  }
-
-  protected countLoaded(sources: readonly ReadSource[]): number {
-    const isLoaded = (source: ReadSource, map: MapState): boolean => {
-      const { entries } = this.#partOf(map);
-      for (const key of source.keysIn(map)) if (!entries.has(key)) return false;
-      return true;
-    };
-    const first = sources.findIndex((source) => !source.maps.every((map) => isLoaded(source, map)));
-    return first === -1 ? sources.length : first;
-  }
-
-  /** After a commit, which other servers' commits may follow. */
-  protected forgetLoaded(): void {
-    for (const part of this.#parts.values()) {
-      part.entries.clear();
-      part.spans = undefined;
-    }
-  }
-
-  #partOf(map: MapState): MapPart {
-    return required(this.#parts.get(map), 'a workspace is used only for its own maps');
-  }
-
-  #spansOf(map: MapState): StagedSpans {
-    const part = this.#partOf(map);
-    part.spans ??= new StagedSpans(map, this.services.store.local);
-    return part.spans;
-  }
-
-  #atHand(map: MapState, key: string): Entry | null | undefined {
-    const staged = map.staged(key);
-    return staged ? (staged.after ?? null) : this.services.store.local?.peek(map.name, key);
-  }
-
-  /** Returns the entry's size. */
-  #add(map: MapState, key: string, entry: Entry | null): number {
-    const isPast = entry !== null && isDue(entry.expiresAt, this.now);
-    if (isPast) this.due.push({ map, key, before: entry, after: undefined });
-    this.#partOf(map).entries.set(key, isPast ? null : entry);
-    this.largestValue = Math.max(this.largestValue, entry?.value.length ?? 0);
-    return entry?.value.length ?? 0;
+    this.partOf(map).spans?.noteWrite('indexRows', row, isPresent);
   }
 }

@@ -71,8 +71,8 @@ export class SimulatedLiveQuery {
     const signIn = this.isUser ? server.signIn : undefined;
     const filter = visitor((text) => services.code.admit(text), ...this.filter);
     const stages = [{ kind: 'filter', visitor: filter }];
-    const query = { map: this.map, range: {}, index: null, stages, visibility: undefined };
-    const caller = this.world.outsider();
+    const query = { map: this.map, range: {}, index: null, stages };
+    const caller = { ...this.world.outsider(), signIn };
     const heard = (listener) => (message) => signal.aborted || server.isDead || listener(message);
     const moveTo = heard((cursor) => {
       this.#cursor = cursor;
@@ -88,7 +88,11 @@ export class SimulatedLiveQuery {
     };
     const takeSnapshot = () => engine.snapshot(caller, this.map, {});
     if (this.kind !== 'subscription')
-      return runWatch(services, query, { kind: this.kind }, await takeSnapshot(), stream, signIn);
+      return runWatch(
+        services,
+        { query, terminal: { kind: this.kind }, signIn, takeSnapshot },
+        stream,
+      );
     if (this.#cursor !== null) this.world.seen.resumes++;
     const request = { query, initial: true, after: this.#cursor, signIn, takeSnapshot };
     return runSubscription(services, request, stream);

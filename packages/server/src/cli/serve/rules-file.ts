@@ -15,7 +15,7 @@ function reasonOf(error: unknown, path: string): string {
   return error instanceof SyntaxError ? `${message}. Run it with node to see where.` : message;
 }
 
-/** Runs the module in the server's own process, as its configuration. */
+/** Runs the module in the server's own process. Gives the settings `rules` and `facts`. */
 export async function readRulesFile(path: unknown): Promise<Settings> {
   if (typeof path !== 'string' || path === '')
     throw new CommandError('The setting rules must be the path of a module, such as rules.js.');
@@ -25,15 +25,20 @@ export async function readRulesFile(path: unknown): Promise<Settings> {
   // Node would read another encoding with no error, and a rule would then compare other text.
   if (!isUtf8(bytes) || bytes.subarray(0, 4).includes(0))
     throw new CommandError(`The rules ${path} are not in UTF-8. Save the file as that.`);
-  let exported: unknown;
+  let module: Settings;
   try {
-    exported = (await import(pathToFileURL(path).href)).default;
+    module = await import(pathToFileURL(path).href);
   } catch (error) {
     throw new CommandError(`The rules ${path} did not load: ${reasonOf(error, path)}`);
   }
   // As a compiler writes `export default` in CommonJS.
-  const rules = isRecord(exported) && exported.__esModule ? exported.default : exported;
-  if (isRecord(rules)) return rules;
+  if (isRecord(module.default) && module.default.__esModule) module = module.default;
+  if (isRecord(module.default)) {
+    // In CommonJS the facts are among the rules. The rules of a map named "facts" have no `of`.
+    const { facts: inner, ...others } = module.default;
+    if (isRecord(inner) && 'of' in inner) return { rules: others, facts: inner };
+    return { rules: module.default, facts: module.facts === inner ? undefined : module.facts };
+  }
   throw new CommandError(
     `${path} must have the rules as its default export, as in: export default { todos: { read, write } }`,
   );

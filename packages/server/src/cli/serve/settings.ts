@@ -170,7 +170,7 @@ export async function gatherSettings(flags: ServeFlags, env: NodeJS.ProcessEnv):
     }
   }
   const { tls, rules } = settings;
-  if (rules !== undefined) settings.rules = await readRulesFile(rules);
+  if (rules !== undefined) Object.assign(settings, await readRulesFile(rules));
   if (isRecord(tls)) {
     settings.tls = { ...tls, cert: await readPem(tls, 'cert'), key: await readPem(tls, 'key') };
   }

@@ -98,7 +98,9 @@ export function runCalls({ now, seed, maps, calls, isolated }: CallsJob, reports
     for (const { map, key, after } of puts) mapNamed(map).put(key, after ?? null);
     discovery = new Discovery();
     const names = 'map' in call ? [call.map] : [...new Set(call.maps)];
-    sources = names.map((name) => new KnownMapReader(mapNamed(name), discovery, isolated));
+    sources = names.map(
+      (name) => new KnownMapReader(mapNamed(name), discovery, isolated, now === null),
+    );
     const outcome = attempt(call, mayChangeObjects, isolated === null);
     const endedAt = runningTime();
     const uses = isolated || discovery.isActive ? sources.map(({ use }) => use) : NO_USES;

@@ -85,8 +85,17 @@ export class KnownMapReader implements MapSource {
   /** How many rows of each range the run has taken. One more than all means that it saw the end. */
   #taken: Map<string, number> | undefined;
   #usedSize = false;
+  readonly #usedKeys: Set<string> | undefined;
+  /** The key of the last row that a range gave, which that range covers. */
+  #keyOfRow: string | undefined;
 
-  constructor(known: KnownMap, discovery: Discovery, isolated: CallsJob['isolated']) {
+  constructor(
+    known: KnownMap,
+    discovery: Discovery,
+    isolated: CallsJob['isolated'],
+    isWatched: boolean,
+  ) {
+    this.#usedKeys = isWatched ? new Set() : undefined;
     this.name = known.name;
     this.writesBlind = isolated !== null;
     this.known = known;
@@ -103,10 +112,12 @@ export class KnownMapReader implements MapSource {
       const row = this.known.range(rangeId).rows[count - 1];
       return { rangeId, last: row ? { indexKey: row.indexKey, key: row.key } : null };
     });
-    return { missed: [...(this.#missed ?? [])], usedSize: this.#usedSize, ranges };
+    const usedKeys = this.#usedKeys ? [...this.#usedKeys] : null;
+    return { missed: [...(this.#missed ?? [])], usedKeys, usedSize: this.#usedSize, ranges };
   }
 
   entry(key: string): Entry | null | undefined {
+    if (key !== this.#keyOfRow) this.#usedKeys?.add(key);
     const entry = this.known.entries.get(key);
     if (entry !== undefined) return entry;
     this.#miss([key]);
@@ -134,6 +145,7 @@ export class KnownMapReader implements MapSource {
       const row = known.rows[at];
       if (row === undefined) return;
       this.known.entries.set(row.key, row.entry);
+      this.#keyOfRow = row.key;
       yield row;
     }
   }

@@ -7,7 +7,7 @@ import { sliceIsOver } from './slice.js';
 
 /** New captures and claims for each entry, so that no verdict depends on an earlier one. */
 export function runVerdicts(
-  { rule, user, map, seed, subjects }: VerdictsJob,
+  { rule, users, map, seed, subjects }: VerdictsJob,
   outcomes: unknown[],
 ): void {
   for (const [index, subject] of subjects.entries()) {
@@ -16,7 +16,9 @@ export function runVerdicts(
     const outcome: VerdictOutcome = { allows: false, failure: null, logs: null };
     enter(ambient);
     try {
-      outcome.allows = build(rule)(...argumentsOfRule(subject, decode(user), map, decode)) === true;
+      outcome.allows = users.every(
+        (user) => build(rule)(...argumentsOfRule(subject, decode(user), map, decode)) === true,
+      );
     } catch (thrown) {
       outcome.failure = describeFailure(thrown).message;
     }

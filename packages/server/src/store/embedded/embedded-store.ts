@@ -56,6 +56,7 @@ export class EmbeddedStore implements Store, LocalReads, MaintainedStore {
   readonly id: string;
   readonly secret: string;
   readonly local: LocalReads = this;
+  readonly isOneGroup = true;
   /** Once set, the store takes no more writes: they could only make a recovery harder. */
   damage: Error | undefined;
   readonly #parts: StoreParts;

@@ -69,6 +69,7 @@ class RedisStore implements Store {
   id = '';
   secret = '';
   readonly local = undefined;
+  readonly isOneGroup: boolean;
   readonly #address: Address;
   readonly #prefix: string;
   readonly #warn: (message: string) => void;
@@ -87,6 +88,7 @@ class RedisStore implements Store {
     const { retention } = options;
     const server = randomBytes(8).toString('hex');
     this.#address = address;
+    this.isOneGroup = !address.cluster;
     this.#prefix = options.redisPrefix;
     this.#warn = (message) => options.warn(message);
     const router = new Router(address, {

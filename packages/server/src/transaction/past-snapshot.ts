@@ -1,0 +1,81 @@
+// A map as it was, with its indexes. A store rewinds only the entries, so the rows are worked out again.
+import { Pacer, paced } from '../base/pacing.js';
+import type { Index } from '../indexes/catalog.js';
+import { findIndexRows } from '../indexes/entry-keys.js';
+import { valuesOfWrites, type Write } from '../model/entry.js';
+import { RowChanges, type SpanPage } from '../model/spans.js';
+import { commitsAfter } from '../store/log-walk.js';
+import { type Position, type Snapshot, samePosition } from '../store/store.js';
+import type { Services } from './services.js';
+
+const WRITES_A_STEP = 256;
+
+/** Undefined if the log does not lead back to `position`. */
+export async function pastSnapshot(
+  services: Services,
+  map: string,
+  position: Position,
+): Promise<Snapshot | undefined> {
+  const { store, catalogs } = services;
+  const present = await store.snapshot(map);
+  if (samePosition(present.head, position)) return present;
+  let past: Snapshot | undefined;
+  try {
+    const { catalog } = present.head;
+    const { maintained } = await catalogs.load(catalog);
+    const undone = await rowsToUndo(services, map, maintained, [position, present.head]);
+    past = undone && (await store.snapshotAt(map, position));
+    if (past === undefined || undone === undefined) return undefined;
+    const entries = past;
+    return {
+      head: { ...entries.head, catalog },
+      get: (keys, maxBytes) => entries.get(keys, maxBytes),
+      scan: (range, firstRows) => entries.scan(range, firstRows),
+      async readIndex(reads) {
+        const pages = await present.readIndex(reads);
+        return reads.map(({ span }, at) => undone.applyTo(span, pages[at] as SpanPage));
+      },
+      close() {
+        entries.close();
+        present.close();
+      },
+    };
+  } finally {
+    if (past === undefined) present.close();
+  }
+}
+
+/** Undefined if the log does not lead from the one position to the other. */
+async function rowsToUndo(
+  { store, runner }: Services,
+  map: string,
+  indexes: readonly Index[],
+  [from, to]: readonly [Position, Position],
+): Promise<RowChanges | undefined> {
+  const rows = new RowChanges();
+  if (indexes.length === 0) return rows;
+  const pacer = new Pacer();
+  let reached = from;
+  for await (const commits of commitsAfter(store, map, from, to)) {
+    const all = commits.flatMap(({ writes }) => writes);
+    for (let start = 0; start < all.length; start += WRITES_A_STEP) {
+      const writes: readonly Write[] = all.slice(start, start + WRITES_A_STEP);
+      const wasThere = writes.flatMap(({ before, after }) => [
+        ...(before ? [true] : []),
+        ...(after ? [false] : []),
+      ]);
+      for (const index of indexes) {
+        // The first that the log says of a row counts: it was there if a value before a write has it.
+        for (const [at, own] of (
+          await findIndexRows(runner, index, valuesOfWrites(writes))
+        ).entries())
+          for (const row of own ?? [])
+            if (!rows.present.has(row)) rows.set(row, wasThere[at] === true);
+        if (pacer.isDue) await pacer.pause();
+      }
+    }
+    reached = commits.at(-1)?.head ?? reached;
+  }
+  await paced(rows.sort());
+  return samePosition(reached, to) ? rows : undefined;
+}
