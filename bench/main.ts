@@ -3,6 +3,7 @@ import { settings } from './measure.js';
 import { table } from './report.js';
 import { kilobyteUpdates, overwrites } from './workloads/disk.js';
 import { everyday } from './workloads/everyday.js';
+import { facts } from './workloads/facts.js';
 import { closures, footprint, soak } from './workloads/footprint.js';
 import { indexes } from './workloads/indexes.js';
 import { largeUpdates, reads, updates } from './workloads/key-calls.js';
@@ -16,6 +17,7 @@ import { largeWork, recovery } from './workloads/storage.js';
 import { stream } from './workloads/stream.js';
 import { subscriptions } from './workloads/subscriptions.js';
 import { transfers } from './workloads/transfers.js';
+import { views } from './workloads/views.js';
 import { ycsb } from './workloads/ycsb.js';
 
 const WORKLOADS: Record<string, () => Promise<void>> = {
@@ -30,6 +32,8 @@ const WORKLOADS: Record<string, () => Promise<void>> = {
   ycsb,
   subscriptions,
   'signed-in': signedIn,
+  views,
+  facts,
   indexes,
   everyday,
   maps: manyMaps,

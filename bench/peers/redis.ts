@@ -63,15 +63,20 @@ function scriptsFor({ decode, encode }: Codec) {
   };
 }
 
-/** Lua by EVALSHA, with JSON or MessagePack values, and with auto-pipelining on or off. */
-export async function startRedis(): Promise<RedisPeer | undefined> {
+export async function startRedisProcess(): Promise<RedisProcess | undefined> {
   if (spawnSync('redis-server', ['--version']).status !== 0)
     return skipped('Redis', 'redis-server');
-  const server = await RedisProcess.start({
+  return RedisProcess.start({
     'busy-reply-threshold': 120_000,
     // A rewrite would run on into another store's turn.
     'auto-aof-rewrite-percentage': 0,
   });
+}
+
+/** Lua by EVALSHA, with JSON or MessagePack values, and with auto-pipelining on or off. */
+export async function startRedis(): Promise<RedisPeer | undefined> {
+  const server = await startRedisProcess();
+  if (server === undefined) return undefined;
   const clients: Redis[] = [];
 
   const connect = <Name extends string>(isPipelined: boolean, scripts: Record<Name, string>) => {

@@ -8,12 +8,15 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { resolve } from 'node:path';
 import type { Readable } from 'node:stream';
+import { fileURLToPath } from 'node:url';
 import { type Client, connect, type SojournMap } from '@sojourn/client';
+import { SignJWT } from 'jose';
 import { settings } from '../measure.js';
 import { type Account, entriesUpTo } from '../records.js';
 import { type Idiom, type Peer, temporaryFolder } from './peer.js';
 
 const COMMAND = 'packages/server/dist/cli/main.js';
+const SECRET = randomUUID();
 
 export function visit(map: SojournMap<Account>, key: string, by: number): Promise<number> {
   return map.with({ by }).updateKey(
@@ -67,6 +70,14 @@ export class Sojourn implements Peer {
     return sojourn;
   }
 
+  /** `rules` is a file in bench/. */
+  static startWithRules(rules: string, ...flags: string[]): Promise<Sojourn> {
+    const path = fileURLToPath(new URL(`../${rules}`, import.meta.url));
+    // One user writes more here than the default budget allows.
+    const budget = ['--limit', `userWriteBytes=${2 ** 40}`];
+    return Sojourn.start('--jwt-secret', SECRET, '--rules', path, ...budget, ...flags);
+  }
+
   static async startFrom(checkout: string): Promise<Sojourn> {
     const sojourn = new Sojourn();
     sojourn.#checkout = checkout;
@@ -84,6 +95,22 @@ export class Sojourn implements Peer {
     const child = spawn(program, rest, { stdio: ['ignore', 'pipe', 'inherit'] });
     process.once('exit', () => child.kill('SIGKILL'));
     return child;
+  }
+
+  async signIn(sub: string, claims: object = {}): Promise<Client> {
+    const jwt = new SignJWT({ sub, ...claims })
+      .setProtectedHeader({ alg: 'HS256' })
+      .setExpirationTime('1d');
+    return connect(this.url, { token: await jwt.sign(new TextEncoder().encode(SECRET)) });
+  }
+
+  /** A counter with no labels, by its name after `sojourn_`. */
+  async metric(name: string): Promise<number> {
+    const headers = { authorization: `Bearer ${this.#token}` };
+    const text = await (
+      await fetch(`${this.url.replace('ws', 'http')}/metrics`, { headers })
+    ).text();
+    return Number(new RegExp(`^sojourn_${name} (\\S+)$`, 'm').exec(text)?.[1]);
   }
 
   accounts(count: number): SojournMap<Account> {

@@ -1,8 +1,5 @@
 import assert from 'node:assert';
-import { randomUUID } from 'node:crypto';
-import { fileURLToPath } from 'node:url';
-import { type Client, connect, type SojournMap } from '@sojourn/client';
-import { SignJWT } from 'jose';
+import type { Client, SojournMap } from '@sojourn/client';
 import { interleave, rate } from '../measure.js';
 import { Sojourn, visit } from '../peers/sojourn.js';
 import { type Account, accountOf, batchesOf, keyOf, randomBelow } from '../records.js';
@@ -12,16 +9,9 @@ import { Audience } from './subscriptions.js';
 const SIZE = 100_000;
 const USERS = 2000;
 const IN_FLIGHT = 64;
-const SECRET = randomUUID();
-const RULES = fileURLToPath(new URL('../rules.js', import.meta.url));
 
 interface Owned extends Account {
   owner: string;
-}
-
-async function signIn(url: string, sub: string): Promise<Client> {
-  const jwt = new SignJWT({ sub }).setProtectedHeader({ alg: 'HS256' }).setExpirationTime('1d');
-  return connect(url, { token: await jwt.sign(new TextEncoder().encode(SECRET)) });
 }
 
 async function load(db: Client, name: string, users: number): Promise<SojournMap<Owned>> {
@@ -45,10 +35,8 @@ const CALLS = {
 };
 
 export async function signedIn(): Promise<void> {
-  // One user writes more here than the default budget allows.
-  const budget = ['--limit', `userWriteBytes=${2 ** 40}`];
-  const sojourn = await Sojourn.start('--jwt-secret', SECRET, '--rules', RULES, ...budget);
-  const user = await signIn(sojourn.url, 'user0');
+  const sojourn = await Sojourn.startWithRules('rules.js');
+  const user = await sojourn.signIn('user0');
   const own = await load(sojourn.db, 'own', 1);
   for (const [work, call] of Object.entries(CALLS)) {
     const timed = (map: SojournMap<Owned>) => () => rate(IN_FLIGHT, () => call(map));
@@ -72,7 +60,7 @@ export async function signedIn(): Promise<void> {
     Array.from({ length: USERS }, (_, index) => `user${index}`),
     100,
   ))
-    users.push(...(await Promise.all(subs.map((sub) => signIn(sojourn.url, sub)))));
+    users.push(...(await Promise.all(subs.map((sub) => sojourn.signIn(sub)))));
   const watchedRate = async (): Promise<number> => {
     const audience = new Audience();
     const follow = (db: Client, index: number) =>

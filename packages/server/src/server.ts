@@ -24,8 +24,8 @@ export interface Server {
   close(): Promise<void>;
 }
 
-export async function createServer<Known = unknown>(
-  options: ServerOptions<Known> = {},
+export async function createServer<Known = unknown, Names extends string = string>(
+  options: ServerOptions<Known, Names> = {},
 ): Promise<Server> {
   const settings = resolveOptions(options as ServerOptions);
   const { limits } = settings;

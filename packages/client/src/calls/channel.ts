@@ -8,6 +8,10 @@ type Recover = (error: SojournError) => Promise<Pushed | undefined>;
 
 const reject: Recover = (error) => Promise.reject(error);
 
+export function hasContent([tag]: Pushed): boolean {
+  return tag !== Down.Progress && tag !== Down.Ready;
+}
+
 function costOf(message: Pushed): number {
   return typeof message[2] === 'number' ? message[2] : 0;
 }
@@ -19,7 +23,7 @@ function costOf(message: Pushed): number {
 export class Channel extends Call {
   /** Whether the server has sent anything on it. */
   heard = false;
-  /** Messages other than `Progress`. */
+  /** Messages with something for the user. */
   arrived = 0;
   /** A watch has its first result, or a subscription its `Ready`. */
   hasStarted = false;
@@ -66,7 +70,7 @@ export class Channel extends Call {
   override push(message: Pushed): void {
     this.heard = true;
     this.deadline = Infinity;
-    if (message[0] !== Down.Progress) this.arrived++;
+    if (hasContent(message)) this.arrived++;
     this.hasStarted ||= message[0] === Down.Ready || message[0] === Down.Items;
     // Progress costs no credit, so it would pile up behind a reader that has stalled.
     if (message[0] === Down.Progress && this.#buffer.at(-1)?.[0] === Down.Progress) {

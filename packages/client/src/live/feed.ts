@@ -1,10 +1,10 @@
 import type { SojournError } from '@sojourn/serializer';
-import { Down, STORE_FULL } from '@sojourn/serializer/protocol';
+import { STORE_FULL } from '@sojourn/serializer/protocol';
 import { clock } from '#platform';
 import { onAbort } from '../calls/abort.js';
 import type { Draft, Pushed } from '../calls/call.js';
 import type { CallSite } from '../calls/call-site.js';
-import { Channel } from '../calls/channel.js';
+import { Channel, hasContent } from '../calls/channel.js';
 import { clientClosed } from '../calls/outcomes.js';
 import type { Requests } from '../calls/requests.js';
 import { backoffMs } from '../connection/settings.js';
@@ -39,6 +39,8 @@ export class Feed {
   #endPause: (() => void) | undefined;
   /** How many of the channel's `arrived` messages the reader is done with. */
   #shown = 0;
+  /** A loop over `changes` that has not begun has nobody to show them to. */
+  #hasReader = false;
   /** Each waits until the reader is done with so many. That is infinite until a new channel has started. */
   #waiters: { count: number; resolve(): void }[] = [];
 
@@ -55,13 +57,13 @@ export class Feed {
 
   /** The next message, or undefined once the feed is closed. */
   read(): Promise<Pushed | undefined> {
+    this.#hasReader = true;
     return this.closed ? Promise.resolve(undefined) : this.#channel.read(this.#resume);
   }
 
   /** The reader has handed all of this message to the user. */
-  noteShown([tag]: Pushed): void {
-    if (tag === Down.Progress) return;
-    this.#shown++;
+  noteShown(message: Pushed): void {
+    if (hasContent(message)) this.#shown++;
     const { hasStarted, settled, arrived } = this.#channel;
     if (this.#waiters.length === 0) return;
     this.#waiters = this.#waiters.filter((waiter) => {
@@ -75,7 +77,7 @@ export class Feed {
   async shown(): Promise<void> {
     const { hasStarted, settled, arrived } = this.#channel;
     const count = hasStarted && !settled ? arrived : Infinity;
-    if (this.closed || count <= this.#shown) return;
+    if (this.closed || !this.#hasReader || count <= this.#shown) return;
     await new Promise<void>((resolve) => void this.#waiters.push({ count, resolve }));
   }
 

@@ -1,8 +1,9 @@
-import type { SojournError, SojournMap } from '@sojourn/client';
+import type { Client, SojournError, SojournMap } from '@sojourn/client';
 import { useLive } from '@sojourn/client/react';
 import { typeOf } from './type-of.js';
 
 declare const todos: SojournMap<{ text: string }>;
+declare const db: Client;
 declare const isReady: boolean;
 
 export function Todos(): void {
@@ -11,6 +12,19 @@ export function Todos(): void {
   typeOf(data).is<[string, { text: string }][] | undefined>();
   if (loading || error) return;
   typeOf(data).is<[string, { text: string }][]>();
+}
+
+export async function Joined(): Promise<void> {
+  const people = db.map<{ name: string }>('people');
+  const view = db.view({ todos, people }, (maps) =>
+    [...maps.todos].map(([id, { text }]) => ({ text, by: maps.people.get(id)?.name })),
+  );
+  typeOf(useLive(view).data).is<{ text: string; by: string | undefined }[] | undefined>();
+  typeOf(await db.view([people], ([all]) => all.size)).is<number>();
+  // @ts-expect-error a view only reads
+  db.view([people], ([all]) => all.delete('ada'));
+  // @ts-expect-error it cannot be async
+  db.view([people], async () => 1);
 }
 
 export function Later(): void {

@@ -50,8 +50,8 @@ export type Auth = (
 
 type Fields = Record<string, unknown>;
 
-/** `Known` is what `facts` gives. */
-export interface ServerOptions<Known = unknown> {
+/** `Known` is what `facts` gives, and `Names` are its maps. Both are inferred. */
+export interface ServerOptions<Known = unknown, Names extends string = string> {
   /** Default `127.0.0.1`. */
   host?: string | undefined;
   /** Default 7420. 0 picks a free one. */
@@ -71,7 +71,7 @@ export interface ServerOptions<Known = unknown> {
     | Readonly<Record<string, MapRules<Fields, Fields & { facts: NoInfer<Known> }> | TypedMapRules>>
     | undefined;
   /** What the server keeps current about each signed-in user, for the rules. */
-  facts?: Facts<Record<string, Fields>, Known> | TypedFacts | undefined;
+  facts?: Facts<Record<Names, Fields>, Known> | TypedFacts | undefined;
   /** Allows a `host` beyond loopback, or the origin `*`, with no tokens. */
   allowAnonymous?: boolean | undefined;
   /** Allows tokens on a `host` beyond loopback with no `tls`, as behind a proxy that ends TLS. */

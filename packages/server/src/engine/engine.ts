@@ -16,7 +16,7 @@ import { addIndex, type IndexOptions, recordOf } from './index-calls.js';
 import { mayBeStale, renewIndexes } from './index-renewal.js';
 import type { EngineRequest, Task } from './request.js';
 import { Sequencer } from './sequencer.js';
-import { freshSnapshots, onlySnapshot, type Snapshots } from './snapshots.js';
+import { freshSnapshots, latestSight, onlySnapshot, type Snapshots } from './snapshots.js';
 import { type ViewCall, ViewRunner } from './view-runner.js';
 
 const SWEEP_MS = 5000;
@@ -114,13 +114,8 @@ export class Engine {
   }
 
   /** The same, with what the user may see of it. */
-  async latestSight(
-    signIn: SignIn | undefined,
-    map: string,
-    followedRange?: Range,
-  ): Promise<Sight> {
-    const take = (): Promise<Snapshot> => this.latestSnapshot(map, followedRange);
-    return signIn ? signIn.see(map, take) : { snapshot: await take(), visibility: undefined };
+  latestSight(signIn: SignIn | undefined, map: string, followedRange?: Range): Promise<Sight> {
+    return latestSight(this.#context, signIn, map, followedRange);
   }
 
   /** For an expiry that another server set, since that server may not live to carry it out. */

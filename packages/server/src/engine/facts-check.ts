@@ -5,7 +5,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import type { Policies, PolicySource } from '../rules/policies.js';
 import type { SignIn } from '../rules/sign-in.js';
 import { readAhead } from '../store/pages.js';
-import type { Head } from '../store/store.js';
+import type { Head, Store } from '../store/store.js';
 import { STALE } from '../transaction/loaded-maps.js';
 
 /** A round holds its maps' locks, so it waits no longer than this for a function of the facts. */
@@ -75,6 +75,14 @@ export class FactsCheck {
     this.#judgedBy = policies;
     return true;
   }
+}
+
+/** The maps of the facts, if a read of other maps should bring their heads along. That saves the check a round trip. */
+export function mapsToReadAlong(
+  store: Store,
+  signIn: SignIn | undefined,
+): readonly string[] | undefined {
+  return store.local || !store.isOneGroup ? undefined : signIn?.facts?.maps;
 }
 
 function waitFor(signIn: SignIn): Wait {

@@ -15,6 +15,7 @@ import type { Answer } from './answer.js';
 import { Batch } from './batch.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
+import { mapsToReadAlong } from './facts-check.js';
 import { replaysOf } from './replays.js';
 
 const EXPIRY_PAGE = 1000;
@@ -160,7 +161,10 @@ export class Round extends Workspace {
       );
       reads.set(map, { keys: [...keys], spans: spans?.get(map), clients: [...clients], due });
     }
-    const mapsOfFacts = this.#mapsOfFacts(calls);
+    const signIn = calls.find(({ factsCheck }) => factsCheck)?.caller.signIn;
+    const mapsOfFacts = mapsToReadAlong(store, signIn)?.map(
+      (name) => this.maps.find((map) => map.name === name) ?? new MapState(name),
+    );
     for (const map of mapsOfFacts ?? []) if (!reads.has(map)) reads.set(map, { keys: [] });
     const results = await this.readStore(reads, maxBytes);
     const resultOf = (map: MapState): MapReadResult =>
@@ -181,16 +185,6 @@ export class Round extends Workspace {
     await this.openCatalogs();
     if (this.due.length > 0) await deleteDue(this);
     this.#replays = await replaysOf(writers, this.context);
-  }
-
-  /** Those whose heads the round's own read can bring along, which saves the check of the facts a round trip. */
-  #mapsOfFacts(calls: readonly Call[]): MapState[] | undefined {
-    const { store } = this.context;
-    if (!this.hasFacts || store.local || !store.isOneGroup) return undefined;
-    const facts = calls.find(({ factsCheck }) => factsCheck)?.caller.signIn?.facts;
-    return facts?.maps.map(
-      (name) => this.maps.find((map) => map.name === name) ?? new MapState(name),
-    );
   }
 }
 

@@ -3,12 +3,13 @@ import { CostMeter, ROUND_COST } from '../base/cost.js';
 import { required } from '../base/invariant.js';
 import { isDue } from '../model/entry.js';
 import { type Range, rangeAfter } from '../model/key-range.js';
+import type { Sight, SignIn } from '../rules/sign-in.js';
 import { entriesOf } from '../store/entry-record.js';
 import { type EntryFilter, FilteredSnapshot } from '../store/filtered-snapshot.js';
-import type { Snapshot } from '../store/store.js';
+import type { Head, Snapshot } from '../store/store.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
-import { requireFacts } from './facts-check.js';
+import { mapsToReadAlong, requireFacts } from './facts-check.js';
 import { inLockedRound, inPrivateRound } from './round.js';
 
 export type Snapshots = ReadonlyMap<string, Snapshot>;
@@ -22,10 +23,19 @@ export interface SnapshotOptions {
    */
   readonly followedRange?: Range | undefined;
   readonly holdsLocks?: boolean;
+  /** Of these maps only the heads are wanted, so their entries need not be expired. */
+  readonly headsOnly?: readonly string[];
 }
 
 export function closeAll(snapshots: Snapshots): void {
   for (const snapshot of snapshots.values()) snapshot.close();
+}
+
+function closing(snapshots: Snapshots): (error: unknown) => never {
+  return (error) => {
+    closeAll(snapshots);
+    throw error;
+  };
 }
 
 export function onlySnapshot(snapshots: Snapshots): Snapshot {
@@ -41,7 +51,7 @@ export function onlySnapshot(snapshots: Snapshots): Snapshot {
 export async function freshSnapshots(
   context: EngineContext,
   maps: readonly string[] | 'all',
-  { now, followedRange, holdsLocks }: SnapshotOptions,
+  { now, followedRange, holdsLocks, headsOnly }: SnapshotOptions,
 ): Promise<Snapshots> {
   const { store, mapNamed } = context;
   const only = maps !== 'all' && maps.length === 1 ? maps[0] : undefined;
@@ -51,7 +61,9 @@ export async function freshSnapshots(
       only === undefined
         ? await store.snapshots(maps)
         : new Map([[only, await store.snapshot(only)]]);
-    const due = [...snapshots].filter(([, { head }]) => isDue(head.nextExpiry, now));
+    const due = [...snapshots].filter(
+      ([name, { head }]) => isDue(head.nextExpiry, now) && !headsOnly?.includes(name),
+    );
     let keys: string[] = [];
     if (due.every(([name]) => settled.has(name))) {
       if (due.length === 0) return snapshots;
@@ -62,7 +74,9 @@ export async function freshSnapshots(
           snapshots.set(name, new FilteredSnapshot(whole, unexpired));
         return snapshots;
       }
-      keys = await firstDueKeys(onlySnapshot(snapshots), unsearched, now);
+      keys = await firstDueKeys(onlySnapshot(new Map(due)), unsearched, now).catch(
+        closing(snapshots),
+      );
       const last = keys.at(-1);
       if (last === undefined) return snapshots;
       unsearched = rangeAfter(unsearched, last);
@@ -87,28 +101,40 @@ export async function snapshotsFor(
 ): Promise<Snapshots> {
   call.factsCheck?.beginRead();
   const snapshots = await freshSnapshots(context, call.mapNames, options);
-  await requireFacts(call).catch((error: unknown) => {
-    closeAll(snapshots);
-    throw error;
-  });
+  await requireFacts(call).catch(closing(snapshots));
   return snapshots;
 }
 
-/** As many as one round should load and delete. It closes the snapshot if it fails. */
+/** The latest snapshot of a map, with what the user may see of it. */
+export async function latestSight(
+  context: EngineContext,
+  signIn: SignIn | undefined,
+  map: string,
+  followedRange?: Range,
+): Promise<Sight> {
+  const ofFacts = mapsToReadAlong(context.store, signIn);
+  const take = async (): Promise<[Snapshot, Head[] | undefined]> => {
+    const headsOnly = ofFacts?.filter((name) => name !== map) ?? [];
+    const options = { now: Date.now(), followedRange, headsOnly };
+    const snapshots = await freshSnapshots(context, [map, ...headsOnly], options);
+    const of = (name: string): Snapshot =>
+      required(snapshots.get(name), 'each map has its snapshot');
+    for (const name of headsOnly) of(name).close();
+    return [of(map), ofFacts?.map((name) => of(name).head)];
+  };
+  return signIn ? signIn.see(map, take) : { snapshot: (await take())[0], visibility: undefined };
+}
+
+/** As many as one round should load and delete. */
 async function firstDueKeys(snapshot: Snapshot, range: Range, now: number): Promise<string[]> {
   const [keys, meter]: [string[], CostMeter] = [[], new CostMeter()];
-  try {
-    for await (const rows of snapshot.scan(range)) {
-      for (const { key, value, expiresAt } of entriesOf(rows)) {
-        if (!isDue(expiresAt, now)) continue;
-        keys.push(key);
-        meter.add(value.length);
-      }
-      if (meter.cost > ROUND_COST / 4) break;
+  for await (const rows of snapshot.scan(range)) {
+    for (const { key, value, expiresAt } of entriesOf(rows)) {
+      if (!isDue(expiresAt, now)) continue;
+      keys.push(key);
+      meter.add(value.length);
     }
-    return keys;
-  } catch (error) {
-    snapshot.close();
-    throw error;
+    if (meter.cost > ROUND_COST / 4) break;
   }
+  return keys;
 }

@@ -33,6 +33,9 @@ const SANDBOX_RUNS = 8;
 /** A slow view is quick again once a run takes less than this. */
 const QUICK_MS = 20;
 
+/** What a load costs this server and its store, and each of its entries. It is counted, since its time is mostly waiting. */
+const [LOAD_MS, ENTRY_MS] = [0.1, 0.005];
+
 export type ViewCall = TransactionCall<CheckedVisitor>;
 
 export interface ViewRun {
@@ -108,8 +111,12 @@ export class ViewRunner {
     }
     while (run === undefined && escalation.reason === undefined) {
       const maps = open({ local: undefined, read: (...args) => this.#read(snapshots, ...args) });
-      if (await escalation.quota.reads.hold(() => maps.load(transaction)))
-        run = await this.#slice.run(() => this.#interpretOn(maps, escalation));
+      const isLoaded = await escalation.quota.reads.hold(() => maps.load(transaction));
+      this.spent.mainMs += transaction.maps.reduce(
+        (ms, map) => ms + ENTRY_MS * maps.loadedEntries(map).size,
+        LOAD_MS,
+      );
+      if (isLoaded) run = await this.#slice.run(() => this.#interpretOn(maps, escalation));
       else {
         this.#reason = 'budget';
         escalation.leaveInterpreter(this.#reason);

@@ -18,7 +18,8 @@ import { querySteps } from '../query/run-query.js';
 import { finish, scanSteps } from '../query/steps.js';
 import type { Sight } from '../rules/sign-in.js';
 import { FilteredSnapshot } from '../store/filtered-snapshot.js';
-import type { Position, Snapshot } from '../store/store.js';
+import type { Snapshot } from '../store/store.js';
+import type { CatchUps } from './catch-ups.js';
 import type { OpenRequest } from './open-request.js';
 import type { OpenableRequest } from './requests.js';
 import type { Rights } from './rights.js';
@@ -27,8 +28,7 @@ export interface HandlerContext {
   readonly services: LiveServices;
   readonly caller: Caller;
   readonly rights: Rights;
-  /** Of the connection. */
-  readonly openRequests: ReadonlyMap<number, OpenRequest>;
+  readonly catchUps: CatchUps;
 }
 
 export async function handle(
@@ -66,7 +66,7 @@ export async function handle(
       return runView(services, { call: request.call, signIn, afterCalls }, stream);
     }
     case 'catchUp':
-      return catchUp(context);
+      return context.catchUps.next();
     case 'stream':
       return onSnapshot(request.query, async (job) => {
         const streamed = { ...job, sink: { kind: 'stream' } } as const;
@@ -109,25 +109,6 @@ export async function handle(
     default:
       return unreachable(request);
   }
-}
-
-/** Answers after the connection's subscriptions and watches have sent all that their maps hold now. */
-async function catchUp({ services, caller, openRequests }: HandlerContext): Promise<null> {
-  const heads = new Map<string, Promise<Position>>();
-  const read = async (map: string): Promise<Position> => {
-    const { snapshot } = await services.engine.snapshot(caller, map);
-    snapshot.close();
-    return snapshot.head;
-  };
-  const headOf = (map: string): Promise<Position> => {
-    const head = heads.get(map) ?? read(map);
-    heads.set(map, head);
-    return head;
-  };
-  await Promise.all(
-    Array.from(openRequests.values(), (open) => open.untilEnd(open.catchUp?.(headOf))),
-  );
-  return null;
 }
 
 async function readableMaps({ services, rights }: HandlerContext): Promise<string[]> {

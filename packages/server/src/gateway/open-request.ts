@@ -67,8 +67,7 @@ export class OpenRequest implements ResponseStream {
   }
 
   /** Resolves early if the request ends. */
-  async untilEnd(work: Promise<void> | undefined): Promise<void> {
-    if (work === undefined) return;
+  async untilEnd(work: Promise<void>): Promise<void> {
     const { signal } = this;
     await new Promise<void>((resolve, reject) => {
       const end = (): void => resolve();

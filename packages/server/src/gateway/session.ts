@@ -21,6 +21,7 @@ import type { WriteBudget } from '../transaction/write-budget.js';
 import type { Identity } from './access.js';
 import type { Account } from './accounts.js';
 import { Admission } from './admission.js';
+import { CatchUps } from './catch-ups.js';
 import { CodeTable } from './code-table.js';
 import { handle } from './handlers.js';
 import { OpenRequest } from './open-request.js';
@@ -67,6 +68,7 @@ export class Session implements Caller {
   readonly #codes: CodeTable;
   readonly #controller = new AbortController();
   readonly #open = new Map<number, OpenRequest>();
+  readonly #catchUps: CatchUps;
   #wakers = new Set<() => void>();
   #resent: { readonly id: number; readonly firstSentAt: number } | undefined;
 
@@ -89,6 +91,7 @@ export class Session implements Caller {
     this.#intake = intake;
     this.#transport = transport;
     this.#codes = new CodeTable(services);
+    this.#catchUps = new CatchUps(services.engine, this, this.#open);
     setMaxListeners(0, this.signal);
     this.signIn?.open(services.factsKeeper.keeperFor(this.quota));
   }
@@ -254,7 +257,7 @@ export class Session implements Caller {
       services: this.#services,
       caller: this,
       rights: this.#rights,
-      openRequests: this.#open,
+      catchUps: this.#catchUps,
     };
     const open = new OpenRequest(id, tag, this, this.#transport.outbox);
     this.#open.set(id, open);

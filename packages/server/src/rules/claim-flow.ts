@@ -79,6 +79,10 @@ export class ClaimFlow {
     return [...this.#parents].filter(([node]) => this.#valueOf(node).includes(origin));
   }
 
+  isInPattern(node: Syntax.Node): boolean {
+    return this.#parents.get(node)?.type === 'ObjectPattern';
+  }
+
   /** Whether it may be a claim that a token lacks. */
   mayBeMissing(node: Syntax.Node): boolean {
     return this.#valueOf(node).includes(CLAIM);

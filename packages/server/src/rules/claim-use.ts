@@ -26,6 +26,7 @@ function namesReadBy(
   }
   const isFollowed =
     parent.type === 'VariableDeclarator' ||
+    (parent.type === 'Property' && parent.value === node && flow.isInPattern(parent)) ||
     ('params' in parent && parent.body !== node) ||
     (parent.type === 'CallExpression' && flow.calleesOf(parent).length > 0);
   return isFollowed ? [] : [undefined];

@@ -1,5 +1,5 @@
 import type { Limits } from '../base/limits.js';
-import type { Snapshot } from '../store/store.js';
+import type { Head, Snapshot } from '../store/store.js';
 import type { Claims } from './claims.js';
 import type { KeepFacts, KeptFacts } from './facts.js';
 import { Policies, type Policy, type PolicySource } from './policies.js';
@@ -73,12 +73,15 @@ export class SignIn implements PolicySource {
     }
   }
 
-  /** Resolves once `policies` account for every write that was acknowledged before now, by any server. */
-  async confirm(): Promise<void> {
+  /**
+   * Resolves once `policies` account for every write that any server has acknowledged by now, or had when
+   * the maps of the facts were at `heads`.
+   */
+  async confirm(heads?: readonly Head[]): Promise<void> {
     const facts = this.#facts;
     if (facts === undefined) return;
     // A renewal may replace the facts meanwhile.
-    await confirm(facts).catch((error: unknown) => {
+    await confirm(facts, heads).catch((error: unknown) => {
       if (facts === this.#facts) throw error;
     });
     if (facts !== this.#facts) await this.confirm();
@@ -88,11 +91,14 @@ export class SignIn implements PolicySource {
    * Takes a snapshot under facts that held from before it until after it. If they have changed, it takes
    * another. If they change again, it shows only what all of them do.
    */
-  async see(map: string, takeSnapshot: () => Promise<Snapshot>): Promise<Sight> {
+  async see(
+    map: string,
+    take: () => Promise<[Snapshot, headsOfFacts: readonly Head[] | undefined]>,
+  ): Promise<Sight> {
     for (let isRepeat = false; ; isRepeat = true) {
       const before = this.#policies;
-      const snapshot = await takeSnapshot();
-      await this.confirm().catch((error: unknown) => {
+      const [snapshot, heads] = await take();
+      await this.confirm(heads).catch((error: unknown) => {
         snapshot.close();
         throw error;
       });
@@ -145,7 +151,7 @@ export class SignIn implements PolicySource {
   }
 }
 
-async function confirm(facts: KeptFacts): Promise<void> {
-  await facts.sync();
+async function confirm(facts: KeptFacts, heads?: readonly Head[]): Promise<void> {
+  await facts.sync(heads);
   await facts.settle();
 }

@@ -1,6 +1,6 @@
 // One user makes the same calls on two servers that differ only in what that user may not read.
 import { closure } from '@sojourn/client';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { seeded, until } from '../support/scene.js';
 import { metric } from '../support/servers.js';
 import { ruledScene } from '../support/users.js';
@@ -23,6 +23,16 @@ const READ_RULES = {
   'such a claim in the sandbox': (v, _key, { sub, org }) =>
     /^[a-z]+$/.test(v.owner) && [sub, org].some((claim) => [v.owner, v.org].includes(claim)),
   'the sandbox': (v, _key, user) => /^[a-z]+$/.test(v.owner) && v.owner === user.sub,
+  facts: (v, _key, user) => user.facts.owners.includes(v.owner),
+};
+/** They read and print entries that are hidden, and that differ between the worlds. */
+const FACTS = {
+  maps: ['m', 'deputies'],
+  of({ m, deputies }, user) {
+    const others = [...m.values({ prefix: 'c/2' })].map((v) => v?.secret);
+    console.log(others);
+    return { owners: [user.sub, ...(deputies.get(user.sub) ?? [])], others };
+  },
 };
 
 function visibleValue(random) {
@@ -77,6 +87,12 @@ const CALLS = [
   (_, key) => (m, db) =>
     db.with({ key }).update({ m, n: db.map('n') }, ({ m, n }) => [m.expire(key, null), n.get(key)]),
   () => (_, db) => db.maps(),
+  (_, key) => async (m, db) => {
+    const shown = [];
+    const view = db.with({ key }).view([m], ([a]) => [a.get(key).deep.x, a.size]);
+    await (await view.watch((result) => shown.push(result))).close();
+    return shown;
+  },
   () => (m) => m.query({ prefix: 'b/', reverse: true }).entries(),
   () => (m) =>
     m
@@ -172,6 +188,12 @@ const WATCHED = [
       .sort((a, b) => `${a.n}`.localeCompare(`${b.n}`))
       .limit(2)
       .entries(),
+  (m, db) =>
+    db.view([m, db.map('n')], ([a, b]) => [[...a.entries({ prefix: 'a/' })], [...b.keys()]]),
+  (m, db) => db.view([m], ([a]) => [a.size, a.get('c/23'), a.has('b/22')]),
+  (m, db) => db.view([m], ([a]) => console.log('ran') ?? [...a.keys({ index: 'byN', limit: 2 })]),
+  (m, db) =>
+    db.view([m], ([a]) => console.log(/ran/.source) ?? [...a.entries({ reverse: true, limit: 3 })]),
 ];
 
 async function outcomeOf(work) {
@@ -190,7 +212,11 @@ class World {
   static async open(read, random, hides) {
     const world = new World();
     const rules = { '*': { read, write } };
-    const { server, admin, signIn } = await ruledScene(rules, { auth: { anyCode: true } });
+    const { server, admin, signIn } = await ruledScene(rules, {
+      auth: { anyCode: true },
+      colocate: [''],
+      facts: read === READ_RULES.facts ? FACTS : undefined,
+    });
     Object.assign(world, { server, admin, random, hides, db: await signIn('ada') });
     await admin.map('m').createIndex('byN', (v) => v.n);
     await admin.map('m').createIndex('byTag', (v) => v.tags, { multi: true });
@@ -199,7 +225,9 @@ class World {
       `${'abc'[n % 3]}/${n}x`,
       { ...visibleValue(random), owner: 'bob' },
     ]);
-    await admin.map('m').setMany(others);
+    await admin
+      .map('m')
+      .setMany([...others, ['b/cy', { owner: 'cy', n: 3, tags: [], deep: {}, readers: [] }]]);
     // Ada could have read this, but only before she first subscribed.
     world.early = (
       await (
@@ -223,7 +251,7 @@ class World {
       world.cursors[at] = (await queryOf(world.map).subscribe(note)).cursor;
     }
     for (const [at, resultOf] of WATCHED.entries())
-      await resultOf(world.map).watch((result) => {
+      await resultOf(world.map, world.db).watch((result) => {
         world.watched[at] = result;
       });
     return world;
@@ -251,12 +279,19 @@ class World {
     ];
   }
 
+  /** All that the user learns from `work`, and from the watches meanwhile. */
   async call(work) {
-    const log = vi.spyOn(console, 'log').mockImplementation(() => {});
+    const log = vi.mocked(console.log).mockClear();
     const outcomes = await Promise.all([work(this.map, this.db)].flat().map(outcomeOf));
-    const printed = log.mock.calls.slice();
-    log.mockRestore();
-    return { outcomes, printed };
+    await this.db.caughtUp();
+    // How many runs a view takes for several writes is a matter of timing.
+    const printed = log.mock.calls.filter(([text]) => text !== 'ran');
+    return {
+      outcomes,
+      printed,
+      watched: [...this.watched],
+      hasRun: printed.length < log.mock.calls.length,
+    };
   }
 }
 
@@ -269,6 +304,8 @@ test.each(cases)(
   async (name, seed) => {
     const random = seeded(seed * 7 + name.length);
     const pick = (items) => items[random(items.length)];
+    const log = vi.spyOn(console, 'log').mockImplementation(() => {});
+    onTestFinished(() => log.mockRestore());
     const worlds = [];
     for (const hides of [false, true])
       worlds.push(await World.open(READ_RULES[name], seeded(seed), hides));
@@ -279,8 +316,15 @@ test.each(cases)(
     for (let step = 0; step < STEPS; step++) {
       const [hiddenKey, key, value] = [pick(SHARED), pick(KEYS), visibleValue(random)];
       const mapName = pick(['m', 'm', 'm', 'n']);
-      await inBoth((world) => world.hide(mapName, hiddenKey));
+      const hidden = await bare.call(() => bare.hide(mapName, hiddenKey));
+      expect(await crowded.call(() => crowded.hide(mapName, hiddenKey)), `step ${step}`).toEqual(
+        hidden,
+      );
       if (random(2) === 0) await inBoth(({ admin }) => admin.map('m').set(key, value));
+      // Under the rule with facts, Ada comes to see this entry, and ceases to.
+      const deputies = ['cy'].slice(random(2));
+      if (step % 10 === 0) await inBoth(({ admin }) => admin.map('deputies').set('ada', deputies));
+      await inBoth(({ db }) => db.caughtUp());
       const at = step % CALLS.length;
       const work = CALLS[at](
         random(5),
@@ -288,11 +332,13 @@ test.each(cases)(
         pick(WRITABLE),
         visibleValue(random),
       );
-      const expected = await bare.call(work);
+      const expected = { ...(await bare.call(work)), hasRun: expect.any(Boolean) };
       expect(await crowded.call(work), `step ${step}: ${CALLS[at]}`).toEqual(expected);
       for (const { code } of expected.outcomes) codes.add(code);
     }
 
+    await inBoth(({ admin }) => admin.map('deputies').clear());
+    await inBoth(({ db }) => db.caughtUp());
     await inBoth(({ admin }) => admin.map('m').set('end', { owner: 'ada', n: 9, isEnd: true }));
     const hasEnded = (changes) => expect(changes.at(-1)?.key).toBe('end');
     const resumed = await inBoth(async ({ map, cursors: [cursor] }) => {
@@ -304,7 +350,10 @@ test.each(cases)(
     });
     await until(() => worlds.flatMap(({ changes }) => changes).forEach(hasEnded));
     expect(crowded.changes).toEqual(bare.changes);
-    expect(resumed).toEqual([bare.changes[0], bare.changes[0]]);
+    // These resume under the facts of now, which did not hold all the time.
+    const ownChanges = bare.changes[0].filter(({ key }) => key !== 'b/cy');
+    expect(resumed).toEqual([ownChanges, ownChanges]);
+    expect(ownChanges.length < bare.changes[0].length).toBe(name === 'facts');
     for (const world of worlds) {
       const leaked = [];
       for (const after of world.forgeries()) {
@@ -313,7 +362,7 @@ test.each(cases)(
       }
       expect(leaked).toEqual([]);
     }
-    const results = await Promise.all(WATCHED.map((resultOf) => resultOf(bare.map)));
+    const results = await Promise.all(WATCHED.map((resultOf) => resultOf(bare.map, bare.db)));
     await until(() => expect(worlds.map(({ watched }) => watched)).toEqual([results, results]));
 
     // The comparison was of something.

@@ -1,5 +1,6 @@
 import { decodeValue } from '@sojourn/serializer/internal';
 import { runSubscription } from '../../src/live/subscription.js';
+import { runView } from '../../src/live/views/view-watch.js';
 import { runWatch } from '../../src/live/watch.js';
 import { MAPS, visitor } from './operations.js';
 import { isVisible } from './rules.js';
@@ -11,11 +12,18 @@ const FILTERS = [
   [(marks) => marks.length % 2 === 0],
   [(marks) => /^[xzu]/.test(marks[0])],
 ];
+/** The same as views. */
+const VIEWS = [
+  (map) => [...map.entries()].filter(([, marks]) => marks.length === 1),
+  (map) =>
+    [...map.keys()].map((key) => [key, map.get(key)]).filter(([, marks]) => marks.length % 2 === 0),
+  (map) => [...map].filter(([, marks]) => /^[xzu]/.test(marks[0])),
+];
 const PASSING = ['STORE_UNAVAILABLE', 'OUTCOME_UNKNOWN', 'CURSOR_EXPIRED'];
 
 const show = (entries) => JSON.stringify([...entries].sort(([a], [b]) => (a < b ? -1 : 1)));
 
-/** A subscription or a watch that follows one map through every fault, as the real client does. */
+/** A subscription, a watch or a view that follows one map through every fault, as the real client does. */
 export class SimulatedLiveQuery {
   #server;
   #controller: AbortController | undefined;
@@ -24,7 +32,7 @@ export class SimulatedLiveQuery {
   #result;
 
   constructor(
-    readonly kind: 'subscription' | 'count' | 'entries',
+    readonly kind: 'subscription' | 'count' | 'entries' | 'view',
     readonly world,
   ) {
     this.map = MAPS[world.random(MAPS.length)];
@@ -63,7 +71,9 @@ export class SimulatedLiveQuery {
       ([, marks]) => (!this.isUser || isVisible(marks)) && filter(marks),
     );
     if (this.kind === 'count') return this.#result === wanted.length;
-    return show(this.kind === 'entries' ? (this.#result ?? []) : this.#entries) === show(wanted);
+    return (
+      show(this.kind === 'subscription' ? this.#entries : (this.#result ?? [])) === show(wanted)
+    );
   }
 
   async #run(server, signal) {
@@ -86,6 +96,15 @@ export class SimulatedLiveQuery {
         this.world.seen.results++;
       }),
     };
+    if (this.kind === 'view') {
+      const view = visitor(
+        (text) => services.code.admit(text),
+        VIEWS[FILTERS.indexOf(this.filter)],
+      );
+      const call = { kind: 'applyTo', maps: [this.map], argument: 'one', visitor: view };
+      const afterCalls = (map) => engine.afterCalls(caller, map);
+      return runView(services, { call, signIn, afterCalls }, stream);
+    }
     const takeSnapshot = () => engine.snapshot(caller, this.map, {});
     if (this.kind !== 'subscription')
       return runWatch(

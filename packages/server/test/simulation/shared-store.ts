@@ -36,7 +36,12 @@ export class SharedStore {
     const passedOn = ['maps', 'snapshot', 'snapshots', 'snapshotAt', 'readLog', 'trim'];
     return {
       ...Object.fromEntries(passedOn.map((name) => [name, remote(store[name].bind(store))])),
-      ...{ id: store.id, secret: store.secret, local: undefined },
+      ...{
+        id: store.id,
+        secret: store.secret,
+        local: undefined,
+        isOneGroup: world.random(2) === 0,
+      },
       read: remote((requests, maxBytes) =>
         this.#commits.hold(() => this.#read(requests, maxBytes)),
       ),

@@ -71,9 +71,12 @@ class World {
     this.isShared = isShared;
     this.#servers = isShared ? [undefined, undefined] : [undefined];
     this.disk = new SimulatedDisk(this.random, () => this.#crash(0));
-    this.#liveQueries = ['subscription', 'subscription', ['count', 'entries'][seed % 2]].map(
-      (kind) => new SimulatedLiveQuery(kind, this),
-    );
+    this.#liveQueries = [
+      'subscription',
+      'subscription',
+      ['count', 'entries'][seed % 2],
+      'view',
+    ].map((kind) => new SimulatedLiveQuery(kind, this));
   }
 
   tick() {
@@ -103,7 +106,7 @@ class World {
         if (random(40) === 0) client.reconnect(server);
         if (random(100) === 0) this.#readAll(server).catch((error) => this.#noteFailure(error));
         if (random(60) === 0) this.#changeIndexes(server);
-        if (random(100) === 0) this.#liveQueries[random(3)].close();
+        if (random(100) === 0) this.#liveQueries[random(4)].close();
       }
       if (!isShared && random(disk.isFull ? 40 : 300) === 0) disk.isFull = !disk.isFull;
       if (random(isShared ? 200 : 500) === 0) this.#crash(random(this.#servers.length));
@@ -224,7 +227,7 @@ class World {
         { ...services, residents: new Residents(services), idleReads: new IdleReads(services) },
         server.engine,
       );
-      server.signIn = signInTo(services);
+      server.signIn = signInTo(server.services, random(2) === 0);
       this.#servers[slot] = server;
       for (const client of this.clients) if (!client.isConnected) client.reconnect(server);
     } catch (error) {

@@ -7,6 +7,7 @@ import { connect, createServer } from 'node:net';
  */
 export async function startProxy(target, bytesPerMs = Infinity) {
   const sockets = new Set();
+  const toServer = new WeakSet();
   const state = { dropping: undefined, refusing: false, bytesUp: 0, bytesDown: 0 };
   const server = createServer({ noDelay: true }, (near) => {
     if (state.refusing) return void near.destroy();
@@ -28,6 +29,7 @@ export async function startProxy(target, bytesPerMs = Infinity) {
         to.destroySoon();
       });
     };
+    toServer.add(far);
     forward(near, far, 'up', 'bytesUp');
     forward(far, near, 'down', 'bytesDown');
   });
@@ -42,6 +44,12 @@ export async function startProxy(target, bytesPerMs = Infinity) {
     /** Swallows what goes 'up' or 'down', until the next `cut`. */
     drop(direction) {
       state.dropping = direction;
+    },
+    /** Stops reading from the server, until the result is called. */
+    hold() {
+      const held = [...sockets].filter((socket) => toServer.has(socket));
+      for (const socket of held) socket.pause();
+      return () => held.map((socket) => socket.resume());
     },
     /** Ends every connection. New ones are let through, unless `state.refusing`. */
     cut,

@@ -37,7 +37,8 @@ export async function readRulesFile(path: unknown): Promise<Settings> {
     // In CommonJS the facts are among the rules. The rules of a map named "facts" have no `of`.
     const { facts: inner, ...others } = module.default;
     if (isRecord(inner) && 'of' in inner) return { rules: others, facts: inner };
-    return { rules: module.default, facts: module.facts === inner ? undefined : module.facts };
+    const { facts } = module;
+    return { rules: module.default, ...(facts !== inner && facts !== undefined && { facts }) };
   }
   throw new CommandError(
     `${path} must have the rules as its default export, as in: export default { todos: { read, write } }`,
