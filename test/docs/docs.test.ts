@@ -37,22 +37,25 @@ test('each TypeScript block of each page compiles on its own', async () => {
   await compile(join(scratch, 'all'), blocks);
 });
 
-test.each(['README.md', 'docs/recipes.md'])('the examples of %s run, in order', async (page) => {
-  const folder = join(scratch, page.replace(/\W/g, '-'));
-  const server = await createServer({ port: 0, store: `${folder}-data` });
-  onTestFinished(() => server.close());
-  const blocks = typeScriptBlocks(page).map(({ name, code }) => {
-    const elsewhere = code.replaceAll(README_URL, '').match(/\b(wss?|redis\S*):\/\/\S*/g);
-    expect(elsewhere, `${name} is run, so it may connect only to ${README_URL}`).toBeNull();
-    return { name: basename(name), code: code.replaceAll(README_URL, server.url) };
-  });
-  expect(blocks).not.toEqual([]);
+test.each(['README.md', 'docs/recipes.md', 'docs/views.md'])(
+  'the examples of %s run, in order',
+  async (page) => {
+    const folder = join(scratch, page.replace(/\W/g, '-'));
+    const server = await createServer({ port: 0, store: `${folder}-data` });
+    onTestFinished(() => server.close());
+    const blocks = typeScriptBlocks(page).map(({ name, code }) => {
+      const elsewhere = code.replaceAll(README_URL, '').match(/\b(wss?|redis\S*):\/\/\S*/g);
+      expect(elsewhere, `${name} is run, so it may connect only to ${README_URL}`).toBeNull();
+      return { name: basename(name), code: code.replaceAll(README_URL, server.url) };
+    });
+    expect(blocks).not.toEqual([]);
 
-  await compile(folder, blocks);
-  for (const { name } of blocks) {
-    await exec([process.execPath, `${name}.mjs`], folder, { timeout: 60_000 });
-  }
-});
+    await compile(folder, blocks);
+    for (const { name } of blocks) {
+      await exec([process.execPath, `${name}.mjs`], folder, { timeout: 60_000 });
+    }
+  },
+);
 
 test('pages and examples declare captures in the form that survives a build', async () => {
   const examples = await exec(
@@ -92,4 +95,36 @@ test('the rules that auth.md teaches refuse what is no todo', async () => {
     expect((await errorOf(ada.set('other', value))).code).toBe('FORBIDDEN');
   expect((await errorOf(bob.set('mine', { owner: 'bob', text: 'Tea' }))).code).toBe('FORBIDDEN');
   expect(await ada.delete('mine')).toBe(true);
+});
+
+test('the organisations that auth.md teaches have roles, and a removal works at once', async () => {
+  const page = readFileSync(join(root, 'docs/auth.md'), 'utf8');
+  const [, facts, rules] = /export const facts =(.*?);\s*export default(.*?);\s*```/s.exec(page);
+  const [options, ruleBook] = runInThisContext(`[{ facts: ${facts} }, ${rules}]`);
+  const { admin, signIn } = await ruledScene(ruleBook, options);
+  const asRole = (role, user = 'bob', org = 'acme') => [`${user}/${org}`, { user, org, role }];
+  await admin.map('members').setMany([asRole('admin', 'ada'), asRole('admin', 'bob/x', 'other')]);
+  await admin.map('issues').set('other', { org: 'other' });
+  const [ada, bob] = [await signIn('ada'), await signIn('bob')];
+  const isRefused = async (call) => expect((await errorOf(call)).code).toBe('FORBIDDEN');
+  await ada.map('issues').set('k', { org: 'acme' });
+  const types = [];
+  await bob.map('issues').subscribe(({ type }) => types.push(type));
+
+  await isRefused(bob.map('members').set(...asRole('viewer')));
+  await isRefused(ada.map('members').set(...asRole('viewer', 'bob', 'other')));
+  await ada.map('members').set(...asRole('viewer'));
+  expect(await bob.map('issues').size()).toBe(1);
+  await isRefused(bob.map('issues').delete('k'));
+  await isRefused(bob.map('members').set(...asRole('admin')));
+  await isRefused(bob.map('members').delete('ada/acme'));
+  await ada.map('members').set(...asRole('editor'));
+  await bob.map('issues').set('k', { org: 'acme', title: 'Tea' });
+  await bob.caughtUp();
+  await ada.map('members').delete('bob/acme');
+  await isRefused(bob.map('issues').set('k', { org: 'acme' }));
+  await bob.caughtUp();
+  expect(types).toEqual(['enter', 'update', 'leave']);
+  await ada.map('members').set(...asRole('viewer'));
+  expect(await bob.map('members').delete('bob/acme')).toBe(true);
 });

@@ -182,6 +182,27 @@ test('items that did not change keep their identity, wherever they move', async 
   ).toEqual([['shop'], 2, 1]);
 });
 
+test('a view is one watch too, and its rows keep their identity', async () => {
+  const { page, todos, shows, url } = await scene();
+  await page.evaluate(() => {
+    globalThis.rows = new Set();
+    const query = () =>
+      db.view([db.map('todos'), db.map('lists')], ([all, lists]) => ({
+        rows: [...all.values()].map((todo) => ({ on: lists.get(todo.list) ?? todo.list })),
+      }));
+    const onRender = ({ data }) => data && rows.add(data.rows.at(-1));
+    render(h(Show, { query, onRender }), h(Show, { query }));
+  });
+  const twice = (...names) => Array(2).fill(JSON.stringify({ rows: names.map((on) => ({ on })) }));
+  await shows(...twice('home', 'home', 'work'));
+  await todos.delete('a');
+  await page.evaluate(() => db.map('lists').set('home', 'Home'));
+  await shows(...twice('Home', 'work'));
+  expect([await page.evaluate(() => rows.size), await metric(url, 'subscriptions')]).toEqual([
+    1, 1,
+  ]);
+});
+
 test('a server renders it as loading and watches nothing, and the page hydrates that', async () => {
   const { page, shows, watches } = await scene({
     html: (db) => renderToString(createElement(onServer.Todos, { db, list: 'home' })),

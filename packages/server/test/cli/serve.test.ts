@@ -140,3 +140,24 @@ test('signs users in by its flags, under the rules of a module', async () => {
     expect(code).not.toBe(0);
   }
 });
+
+const FACTS = "{ maps: ['members'], of: ({ members }, user) => members.has(user.sub) }";
+const BY_FACTS = '{ read: (value, key, user) => user.facts }';
+
+test.each([
+  ['facts.mjs', `export const facts = ${FACTS}; export default { facts: ${BY_FACTS} };`, 'facts'],
+  ['facts.cjs', `module.exports = { facts: ${FACTS}, m: ${BY_FACTS} };`, 'm'],
+  [
+    'compiled.cjs',
+    `exports.__esModule = true; exports.facts = ${FACTS}; exports.default = { m: ${BY_FACTS} };`,
+    'm',
+  ],
+])('takes the facts from the rules file %s', async (name, text, map) => {
+  const flags = ['--store', 'memory', '--token', 'back-end', '--rules', file(name, text)];
+  const server = await serve(flags, { env: { SOJOURN_JWT_SECRET: SECRET } });
+  await server.run(['set', map, 'k', '7', '--token', 'back-end']);
+  await server.run(['set', 'members', 'ada', '1', '--token', 'back-end']);
+  const read = async (sub) =>
+    (await server.run(['get', map, 'k', '--token', await tokenFor(sub)])).stdout;
+  expect(await Promise.all([read('ada'), read('bob')])).toEqual(['7\n', '']);
+});
