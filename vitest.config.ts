@@ -13,7 +13,7 @@ export const STORAGE_TESTS = [
 export const STRESS_TESTS = [
   'packages/server/test/{crowds,faults,guards,runaways}.test.ts',
   'packages/server/test/indexes/{indexes,twins}.test.ts',
-  'packages/server/test/rules/{model,races,sign-in,two-worlds}.test.ts',
+  'packages/server/test/rules/{facts-races,model,races,sign-in,two-worlds}.test.ts',
   'packages/client/test/{paging,slow-link}.test.ts',
 ];
 

@@ -7,4 +7,4 @@ export function explainRefusal(type: { prototype: object }, what: string, advice
 
 export const USE_A_TRANSACTION =
   'For a visitor that uses several maps, pass them to db.update({ stock, orders }, ' +
-  '({ stock, orders }) => ...), or to db.applyTo if it only reads.';
+  '({ stock, orders }) => ...), or to db.applyTo or db.view if it only reads.';

@@ -101,7 +101,7 @@ const WRAP_IT =
   'wrap it in closure() there, with its own captures: export const f = closure(fn, () => ({ ... }))';
 
 function howToDeclare(names: string): string {
-  return `closure(fn, () => ({ ${names} })) or map.with(() => ({ ${names} }))`;
+  return `closure(fn, () => ({ ${names} })) or map.with(() => ({ ${names} })), which for a view or a transaction of several maps is db.with`;
 }
 
 export function outerThis(field: string | undefined): SojournError {

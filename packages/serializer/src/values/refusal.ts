@@ -64,6 +64,11 @@ export function refuseInstance(instance: object, hidden: string, more: string): 
   const own: unknown = Reflect.get(instance, WHY_IT_STAYS);
   if (Array.isArray(own)) return unserializable(String(own[0]), String(own[1]));
   if (instance instanceof Promise) return unserializable('a Promise', 'Await it first.');
+  if (Symbol.iterator in instance && 'next' in instance)
+    return unserializable(
+      `an iterator (${Object.prototype.toString.call(instance).slice(8, -1)})`,
+      'Spread it into an array, as in [...map.values()].',
+    );
   // A real one would have been read.
   const type = [Map, Set, Date].find((type) => instance instanceof type)?.name;
   if (type !== undefined) {

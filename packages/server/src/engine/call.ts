@@ -104,7 +104,8 @@ export class Call implements ReadSource {
     if (earlyAnswer !== undefined) return 'shared round';
     if (this.factsCheck?.mustWait) return 'own round';
     if (this.escalation.tier === 'own') return 'own process';
-    return this.#needsOwnRound || progress !== undefined ? 'own round' : 'shared round';
+    const isAlone = this.#needsOwnRound || progress !== undefined || this.factsCheck?.isPatient;
+    return isAlone ? 'own round' : 'shared round';
   }
 
   keysIn(map: MapState): Iterable<string> {
@@ -142,6 +143,11 @@ export class Call implements ReadSource {
     } else if (!this.#needsOwnRound) this.#needsOwnRound = true;
     else if (request.kind === 'changeEach' || request.kind === 'deleteMany')
       request.keys.length = Math.ceil(request.keys.length / 2);
+  }
+
+  /** Such a round starts from durable state. */
+  takeOwnRound(): void {
+    this.#needsOwnRound = true;
   }
 
   /** An earlier call of its round has yet to write one of its keys. */

@@ -27,6 +27,7 @@ import {
 import { hasVisitor, type PlainRequest } from './request.js';
 import type { Round } from './round.js';
 import { RoundWriter } from './round-writer.js';
+import { StagedFacts } from './staged-facts.js';
 
 const ROUND_BYTES = 8 * 1024 * 1024;
 
@@ -40,11 +41,21 @@ export async function execute(
   selected: readonly Call[],
 ): Promise<{ usedSandbox: boolean }> {
   const { limits, runner } = round.context;
+  const startedAt = performance.now();
+  let mapsOfFacts: readonly string[] | undefined;
+  for (const { factsCheck } of selected) {
+    factsCheck?.beginRead();
+    mapsOfFacts ??= factsCheck?.signIn.facts?.maps;
+  }
   // One key is always loaded, whatever its size.
   const loaded = await round.open(selected, roundBytes(limits.transactionBytes));
   if (loaded === 0) selected[0]?.runAlone();
   let calls = selected.slice(0, loaded);
-  if (round.hasFacts) calls = await checkFacts(calls, round.headsOfFacts);
+  const stagedFacts = mapsOfFacts && new StagedFacts(round, mapsOfFacts);
+  if (mapsOfFacts !== undefined) {
+    const read = { ms: performance.now() - startedAt, headsOfFacts: round.headsOfFacts };
+    calls = await checkFacts(calls, read, limits);
+  }
   calls = calls.filter(({ caller }) => !caller.closed);
 
   const judged = calls.filter((call) => needsVerdicts(round, call));
@@ -52,7 +63,7 @@ export async function execute(
   if (checks.length > 0) await checkTogether(runner, checks, round.isExclusive);
 
   const writer = new RoundWriter(round);
-  new Pass(round, writer).run(calls);
+  new Pass(round, writer, stagedFacts).run(calls);
   if (writer.pending !== undefined) await writer.finish();
   return { usedSandbox: writer.needsSandbox };
 }
@@ -67,12 +78,14 @@ function needsVerdicts(round: Round, call: Call): boolean {
 class Pass {
   readonly #round: Round;
   readonly #writer: RoundWriter;
+  readonly #stagedFacts: StagedFacts | undefined;
   /** After a discovery run nothing is staged, and the later transactions run only to name their keys too. */
   #isDiscovering = false;
   /** The remaining calls of these callers wait for the next round. */
   #heldUp: Set<Caller> | undefined;
 
-  constructor(round: Round, writer: RoundWriter) {
+  constructor(round: Round, writer: RoundWriter, stagedFacts: StagedFacts | undefined) {
+    this.#stagedFacts = stagedFacts;
     this.#round = round;
     this.#writer = writer;
   }
@@ -104,6 +117,10 @@ class Pass {
     if (replay !== undefined) return this.#stage(call, answerOnly(replay));
     // The call's receipt has shown that some of its parts are stored.
     if (call.delivery.progress !== undefined) return false;
+    if (this.#stagedFacts?.holdsUp(call, this.#writer.pending)) {
+      call.takeOwnRound();
+      return this.#holdUp(call);
+    }
 
     if (transaction.isFiltered && keys !== null && !isBlind(request)) {
       // The read rule must see what a pending call has made of the entry.

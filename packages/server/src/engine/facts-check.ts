@@ -1,17 +1,22 @@
 // A call of a signed-in user is judged by facts that held from before it read its maps until afterwards.
-// So it is judged by none that an earlier write has changed, and sees no later write under them,
-// however long it was queued.
-import { setTimeout as pause } from 'node:timers/promises';
+// So no facts judge it that an earlier write has changed, however long it was queued. This file looks
+// at the durable writes, and `staged-facts.ts` at the others.
+import type { Limits } from '../base/limits.js';
 import type { Policies, PolicySource } from '../rules/policies.js';
 import type { SignIn } from '../rules/sign-in.js';
 import { readAhead } from '../store/pages.js';
 import type { Head, Store } from '../store/store.js';
 import { STALE } from '../transaction/loaded-maps.js';
 
-/** A round holds its maps' locks, so it waits no longer than this for a function of the facts. */
-const MAX_WAIT_MS = 20;
-/** Facts that are slow, and whose entries keep changing, are never current. After this many waits, the latest do. */
-const MAX_WAITS = 2;
+/** A round holds its maps' locks, so it waits for facts no longer than this, and twice as long as its own read took. */
+const BRIEF_WAIT_MS = 20;
+/**
+ * Facts that are slow, and whose entries keep changing, are never current within a brief wait. After this
+ * many, the call has a round of its own, which waits until they are.
+ */
+const BRIEF_WAITS = 2;
+/** In `callMs`: the run under way, the next, and the states between. It also ends a wait for facts that need the locks. */
+const LONG_WAIT_FACTOR = 3;
 
 /** Facts that a round could not wait for. The calls of one caller share it. */
 interface Wait {
@@ -29,8 +34,9 @@ export class FactsCheck {
   readonly signIn: SignIn;
   /** Those of the last judgement. */
   #judgedBy: PolicySource;
-  /** Set between the start of a read and its check. */
+  /** The user's policies when the call last began to read, and when that read was last checked. */
   #beforeRead: Policies | undefined;
+  #afterRead: Policies | undefined;
   /** The facts have been current at a moment after the call arrived. */
   #isConfirmed = false;
   #wait: Wait | undefined;
@@ -44,6 +50,15 @@ export class FactsCheck {
   /** Whether the call must `wait`, by itself, before it reads again. */
   get mustWait(): boolean {
     return this.#wait?.isOver === false;
+  }
+
+  get isPatient(): boolean {
+    return this.#waits + Number(this.#wait?.isOver === true) >= BRIEF_WAITS;
+  }
+
+  /** Whether nothing is known to have happened to the facts since the check. */
+  get stillHolds(): boolean {
+    return this.#afterRead === this.signIn.policies && this.signIn.facts?.isCurrent === true;
   }
 
   /** Rejects if the store of the facts fails, and the call may then try again. */
@@ -62,8 +77,8 @@ export class FactsCheck {
   endRead(call: Checked, isCurrent: boolean, waitFor: () => Wait): boolean {
     if (this.#wait?.isOver) [this.#wait, this.#waits] = [undefined, this.#waits + 1];
     const [before, wasConfirmed] = [this.#beforeRead, this.#isConfirmed || this.#waits > 0];
-    this.#beforeRead = undefined;
-    if (!isCurrent && this.#waits < MAX_WAITS) {
+    this.#afterRead = this.signIn.policies;
+    if (!isCurrent) {
       this.#wait = waitFor();
       return false;
     }
@@ -93,43 +108,55 @@ function waitFor(signIn: SignIn): Wait {
   return wait;
 }
 
-/**
- * For calls that have read their maps since `beginRead`. Gives each caller's calls up to the first that
- * must read again. `heads` are those of the facts' maps at the moment of that read, if it had them.
- */
+/** A read of some calls' maps that has just ended. */
+export interface Read {
+  readonly ms: number;
+  /** Where the maps of the facts were at that moment, if the read brought that along. */
+  readonly headsOfFacts?: readonly Head[] | undefined;
+}
+
+/** For calls that have read their maps since `beginRead`. Gives each caller's calls up to the first that must read again. */
 export function checkFacts<Call extends Checked>(
   calls: readonly Call[],
-  heads?: readonly Head[],
+  { ms, headsOfFacts }: Read,
+  { callMs }: Limits,
 ): Call[] | Promise<Call[]> {
   const users = new Set<SignIn>();
   for (const { factsCheck } of calls) if (factsCheck !== undefined) users.add(factsCheck.signIn);
-  const syncs = [...users].flatMap(({ facts }) => facts?.sync(heads) ?? []);
-  if (syncs.length === 0 && [...users].every(({ facts }) => facts?.isCurrent))
-    return select(calls, users);
-  return findCurrent(users, syncs).then((current) => select(calls, current));
+  const current = new Set<SignIn>();
+  const waits: Promise<unknown>[] = [];
+  for (const user of users) {
+    const { facts } = user;
+    const sync = facts?.sync(headsOfFacts);
+    if (sync === undefined && facts?.isCurrent) current.add(user);
+    else
+      waits.push(
+        Promise.resolve(sync)
+          .then(() => facts?.settle())
+          .then(() => current.add(user)),
+      );
+  }
+  if (waits.length === 0) return select(calls, current);
+  const isPatient = calls.length === 1 && calls[0]?.factsCheck?.isPatient;
+  const waitMs = 2 * ms + (isPatient ? LONG_WAIT_FACTOR * callMs : BRIEF_WAIT_MS);
+  // If the store of the facts fails, only their users' calls wait for it.
+  return within(waitMs, Promise.allSettled(waits)).then(() => select(calls, current));
 }
 
 /** The same for a call that runs by itself. Throws `STALE` if it must read again. */
-export async function requireFacts(call: Checked): Promise<void> {
-  if (call.factsCheck !== undefined && (await checkFacts([call])).length === 0) throw STALE;
+export async function requireFacts(call: Checked, read: Read, limits: Limits): Promise<void> {
+  if (call.factsCheck !== undefined && (await checkFacts([call], read, limits)).length === 0)
+    throw STALE;
 }
 
-async function findCurrent(
-  users: ReadonlySet<SignIn>,
-  syncs: readonly Promise<void>[],
-): Promise<Set<SignIn>> {
-  const current = new Set<SignIn>();
-  // If the store of the facts fails, only their users' calls wait for it.
-  if ((await Promise.allSettled(syncs)).some(({ status }) => status === 'rejected')) return current;
-  const runs: Promise<unknown>[] = [];
-  for (const user of users) {
-    const run = user.facts?.settle();
-    if (run === undefined) current.add(user);
-    else runs.push(run.then(() => current.add(user)));
-  }
-  if (runs.length > 0)
-    await Promise.race([Promise.allSettled(runs), pause(MAX_WAIT_MS, undefined, { ref: false })]);
-  return current;
+function within(ms: number, work: Promise<unknown>): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, Math.min(ms, 2 ** 30));
+    void work.then(() => {
+      clearTimeout(timer);
+      resolve();
+    });
+  });
 }
 
 function select<Call extends Checked>(

@@ -89,8 +89,8 @@ async function stageIfValid(round: Round, call: Call, run: IsolatedRun): Promise
   // Otherwise another server's write to any key of a busy map could make the commit fail.
   if (run.validators.some(({ hasSeenCommits }) => hasSeenCommits))
     await round.claim(LEASE_MS, true);
-  await round.open([call], 0, []);
-  call.caller.signal.throwIfAborted();
+  // The writes are judged by all that the user's facts have been since the snapshots.
+  await round.openFor(call);
   const replay = round.replayOf(call);
   if (replay === undefined && !(await allHold(run, (each) => each.holdsIn(round)))) return false;
   const refusal = replay ? undefined : await stageWrites(round, call, run.writes);

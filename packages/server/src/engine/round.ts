@@ -15,7 +15,7 @@ import type { Answer } from './answer.js';
 import { Batch } from './batch.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
-import { mapsToReadAlong } from './facts-check.js';
+import { mapsToReadAlong, requireFacts } from './facts-check.js';
 import { replaysOf } from './replays.js';
 
 const EXPIRY_PAGE = 1000;
@@ -30,9 +30,7 @@ export const LONG_LEASE_MS = 10_000;
  */
 export class Round extends Workspace {
   readonly context: EngineContext;
-  /** Whether a call that it was opened for is judged by facts. */
-  hasFacts = false;
-  /** On a shared store: where the maps of those facts were at the moment of the read, if it could tell. */
+  /** On a shared store: where the maps of its calls' facts were at the moment of the read, if it could tell. */
   headsOfFacts: Head[] | undefined;
   #ownBatch: Batch | undefined;
   #replays: Map<Call, Answer> | undefined;
@@ -66,10 +64,6 @@ export class Round extends Workspace {
     sources: readonly ReadSource[] = calls,
   ): Promise<number> {
     const { committer, store } = this.context;
-    for (const { factsCheck } of calls) {
-      factsCheck?.beginRead();
-      this.hasFacts ||= factsCheck !== undefined;
-    }
     if (this.hasOwnBatch) {
       await this.#startFromStore(calls, store.local ? [] : sources, maxBytes);
       // A second read of a shared store could be of a later moment.
@@ -99,6 +93,15 @@ export class Round extends Workspace {
     snapshot.close();
     await this.claim(LONG_LEASE_MS, true);
     throw STALE;
+  }
+
+  /** Opens the round for one call, and checks its user's facts for the time since `beginRead`. It may throw `STALE`. */
+  async openFor(call: Call): Promise<void> {
+    const startedAt = performance.now();
+    await this.open([call], 0, []);
+    const read = { ms: performance.now() - startedAt, headsOfFacts: this.headsOfFacts };
+    await requireFacts(call, read, this.context.limits);
+    call.caller.signal.throwIfAborted();
   }
 
   /** The answer of a call that must not run, such as one that has a receipt. */

@@ -99,9 +99,12 @@ export async function snapshotsFor(
   call: Call,
   options: SnapshotOptions,
 ): Promise<Snapshots> {
+  const startedAt = performance.now();
   call.factsCheck?.beginRead();
   const snapshots = await freshSnapshots(context, call.mapNames, options);
-  await requireFacts(call).catch(closing(snapshots));
+  await requireFacts(call, { ms: performance.now() - startedAt }, context.limits).catch(
+    closing(snapshots),
+  );
   return snapshots;
 }
 

@@ -1,5 +1,5 @@
 // Runs the function of a watched view, again and again: in the interpreter where it can, and otherwise
-// in a process of its own. No run takes a lock, or waits for a call.
+// in a process of its own. No run holds a lock.
 import { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
 import { tooLarge } from '../base/errors.js';
@@ -78,7 +78,7 @@ export class ViewRunner {
     );
   }
 
-  /** On the maps as they are now, unless it is given snapshots. Rejects only if the store fails. */
+  /** On the maps as they are now, unless it is given snapshots. Rejects if the store fails, or the view is closed. */
   async run(snapshots?: Snapshots): Promise<ViewRun> {
     const { runner, monitor } = this.#context;
     const transaction = this.#transaction;

@@ -34,7 +34,7 @@ export interface ChangeConsumer {
   take(page: ChangePage, matches: readonly Match[], offset: LogOffset): void;
   /** The same with no new match. */
   progress(offset: LogOffset): void;
-  /** The same, when its own signal has detached it. */
+  /** As `progress`, when the consumer has detached itself. */
   left?(offset: LogOffset): void;
 }
 

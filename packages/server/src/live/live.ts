@@ -8,7 +8,9 @@ import type { ViewServices } from './views/kept-view.js';
 import { Crowd } from './views/pace.js';
 import { SharedViews } from './views/shared-views.js';
 
-export interface LiveServices extends QueryServices, FeedServices, ViewServices {
+export interface LiveServices extends QueryServices, FeedServices {
+  readonly engine: Engine;
+  readonly crowd: Crowd;
   readonly views: SharedViews;
   readonly factsKeeper: FactsKeeper;
 }
@@ -27,16 +29,15 @@ export function withFeeds(services: QueryServices, engine: Engine): LiveServices
     feeds.set(map, feed);
     return feed;
   };
-  const ofViews = {
-    ...services,
-    engine,
+  const common = { ...services, engine, crowd: new Crowd() };
+  // Calls wait for the invalidators of the facts, so those must not also serve views, of which anyone can make many.
+  const withInvalidators = (): ViewServices => ({
+    ...common,
     invalidators: new Invalidators(services, engine),
-    crowd: new Crowd(),
-  };
-  return {
-    ...ofViews,
-    feedOf,
-    views: new SharedViews(ofViews),
-    factsKeeper: new FactsKeeper(ofViews),
-  };
+  });
+  const [views, factsKeeper] = [
+    new SharedViews(withInvalidators()),
+    new FactsKeeper(withInvalidators()),
+  ];
+  return { ...common, feedOf, views, factsKeeper };
 }

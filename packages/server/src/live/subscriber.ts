@@ -45,7 +45,7 @@ export class Subscriber implements ChangeConsumer {
     this.seal = seal;
   }
 
-  /** The commits up to a barrier were made before the facts were last confirmed. */
+  /** The commits up to a barrier need no further check: they were made before the facts were last confirmed. */
   get signIn(): SignIn | undefined {
     return this.barrier ? undefined : this.#user;
   }
@@ -74,7 +74,7 @@ export class Subscriber implements ChangeConsumer {
   }
 
   progress(reached: LogOffset): void {
-    // A transition finishes a commit that was begun, so none may be begun unless the facts were checked for it.
+    // A transition delivers the rest of a commit with no check of the facts, so only a delivery may move into one.
     const begins = reached.consumed !== undefined && reached.revision !== this.offset.revision;
     if (!begins || this.#user === undefined) this.#advance(reached);
   }

@@ -7,6 +7,8 @@ export const WRITE_OVERHEAD = 64;
 
 export const TRANSACTION_WAY_OUT =
   'To change many entries, use query().updateEach() or deleteEach(), which work in steps. To read many, use a query.';
+export const READING_WAY_OUT =
+  'Read fewer entries, by a narrower range or a limit, or keep their large fields in another map. To read many of one map, use query().';
 
 const PAGE_WRITES = 512;
 const FIELDS = 5;

@@ -103,6 +103,8 @@ export class ClaimFlow {
    * Claims are not followed into such a parameter, so other calls of the helper keep their meaning.
    */
   onlyCompares(call: Syntax.CallExpression, position: number): boolean {
+    if (call.arguments.slice(0, position + 1).some(({ type }) => type === 'SpreadElement'))
+      return false;
     const callees = this.calleesOf(call);
     const isCompared = (use: Syntax.Node): boolean => {
       const parent = this.#parents.get(use);
@@ -296,10 +298,17 @@ export class ClaimFlow {
       this.onlyCompares(node, at) ? [] : this.#valueOf(arg),
     );
     const callees = this.calleesOf(node);
-    if (callees.length > 0) return callees.flatMap((callee) => this.#enter(callee, args));
+    // From a spread on, any argument may reach any parameter.
+    const spreadAt = node.arguments.findIndex(({ type }) => type === 'SpreadElement');
+    const givenTo = ({ params }: Syntax.Function): Origin[][] =>
+      spreadAt === -1
+        ? args
+        : [...args.slice(0, spreadAt), ...params.map(() => args.slice(spreadAt).flat())];
+    if (callees.length > 0)
+      return callees.flatMap((callee) => this.#enter(callee, givenTo(callee)));
     if (node.type === 'NewExpression')
       for (const init of this.#functionsIn(this.#get(this.#instance, 'constructor')))
-        this.#enter(init, args);
+        this.#enter(init, givenTo(init));
 
     // The callee is a built-in or a library's. It may give its receiver's items to a callback, and
     // return one of them, a collection of them, or something that it found by its arguments.

@@ -39,6 +39,9 @@ export function findClaimUse(flow: ClaimFlow): ClaimUse {
     return names.every((name) => name !== undefined) ? new Set(names) : undefined;
   };
   const claims = words.has('arguments') ? undefined : namesIn('user');
-  if (claims) return { usesClaim: (claim) => claims.has(claim), factNames: namesIn('facts') };
-  return { usesClaim: (claim) => !VOLATILE.test(claim) || words.has(claim), factNames: undefined };
+  return {
+    usesClaim: (claim) => claims?.has(claim) ?? (!VOLATILE.test(claim) || words.has(claim)),
+    namesFacts: flow.usesOf('facts').length > 0,
+    factNames: claims && namesIn('facts'),
+  };
 }

@@ -11,6 +11,8 @@ export function digestOf(...parts: (string | Uint8Array)[]): string {
 /** Which parts of the user a function can depend on. */
 export interface ClaimUse {
   usesClaim(name: string): boolean;
+  /** Whether it spells out `user.facts`. */
+  readonly namesFacts: boolean;
   /** The only fields of `user.facts` that it reads. Undefined if it may read any. */
   readonly factNames: ReadonlySet<string> | undefined;
 }

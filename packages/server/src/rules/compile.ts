@@ -38,7 +38,7 @@ export function compile(
     if (refusal !== undefined) throw refusal;
     const flow = new ClaimFlow(codes, captures, userAt);
     const claimUse = findClaimUse(flow);
-    const guarded = guardClaims(flow).map((text) => code.admitOwn(text));
+    const guarded = guardClaims(flow, kind === 'facts').map((text) => code.admitOwn(text));
     compiled = { visitor: new Visitor(guarded, captures && new Uint8Array(captures)), claimUse };
   } catch (cause) {
     if (!(cause instanceof SojournError)) throw cause;

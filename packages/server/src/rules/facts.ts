@@ -3,6 +3,7 @@ import { invalid } from '@sojourn/serializer/arguments';
 import { checkKey } from '@sojourn/serializer/protocol';
 import { tooLarge } from '../base/errors.js';
 import type { TypedFacts } from '../base/rule-types.js';
+import type { Write } from '../model/entry.js';
 import type { Runner } from '../runner/runner.js';
 import type { Head } from '../store/store.js';
 import type { Claims } from './claims.js';
@@ -27,6 +28,8 @@ export interface KeptFacts {
   sync(heads?: readonly Head[]): Promise<void> | undefined;
   /** Waits until the result is that of a moment after the commits that were noted. Rejects after `release`. */
   settle(): Promise<void> | undefined;
+  /** Whether these writes, which are not durable yet, may overlap what the current result was made of. */
+  mayChangeBy(map: string, writes: readonly Write[]): boolean;
   release(): void;
 }
 

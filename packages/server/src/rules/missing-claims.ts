@@ -3,6 +3,7 @@
 // claim that is compared or searched for is replaced, where it is `undefined`, by a value that matches
 // nothing. The interpreter, the planner and the sandbox all run the rewritten code, so they agree.
 
+import { randomUUID } from 'node:crypto';
 import { keyName, printCode, rewriteSyntax } from '@sojourn/serializer/internal';
 import type * as Syntax from 'estree';
 import type { CodeText } from '../model/visitor.js';
@@ -17,6 +18,9 @@ const NO_VALUE: Syntax.Expression = {
 };
 /** For searches, which would find `NaN` or turn it into a word. No key holds lone surrogates. */
 const NO_TEXT: Syntax.Expression = { type: 'Literal', value: '\udfff\udfff' };
+
+/** The facts' function builds keys of claims, so its text must be a valid key. Nobody can guess this one. */
+const NO_KEY: Syntax.Expression = { type: 'Literal', value: `(missing claim ${randomUUID()})` };
 
 const VOID: Syntax.Expression = {
   type: 'UnaryExpression',
@@ -41,7 +45,11 @@ function isText(node: Syntax.Node): boolean {
 }
 
 /** What must take the place of each operand when that is `undefined`. */
-function findStandIns(flow: ClaimFlow, tree: Syntax.Node): Map<Syntax.Node, Syntax.Expression> {
+function findStandIns(
+  flow: ClaimFlow,
+  tree: Syntax.Node,
+  noText: Syntax.Expression,
+): Map<Syntax.Node, Syntax.Expression> {
   const standIns = new Map<Syntax.Node, Syntax.Expression>();
   const guard = (nodes: readonly (Syntax.Node | null)[], standIn: Syntax.Expression): void => {
     for (const node of nodes)
@@ -56,24 +64,24 @@ function findStandIns(flow: ClaimFlow, tree: Syntax.Node): Map<Syntax.Node, Synt
       NO_VALUE,
     );
     if (flow.calleesOf(call).length > 0) return;
-    if (COMPARERS.test(nameOf(call))) guard(args, NO_TEXT);
+    if (COMPARERS.test(nameOf(call))) guard(args, noText);
     if (!SEARCHES.test(nameOf(call))) return;
-    guard(args, NO_TEXT);
+    guard(args, noText);
     const [sought] = args;
     if (callee.type !== 'MemberExpression' || !sought || sought.type === 'SpreadElement') return;
     // The planner can read a search of a list of constants, but not one for a field with a stand-in.
-    if (callee.object.type === 'ArrayExpression') guard(callee.object.elements, NO_TEXT);
-    else if (flow.mayHoldClaim(callee.object)) standIns.set(sought, NO_TEXT);
+    if (callee.object.type === 'ArrayExpression') guard(callee.object.elements, noText);
+    else if (flow.mayHoldClaim(callee.object)) standIns.set(sought, noText);
   };
   rewriteSyntax(tree, (node, parent) => {
     if (node.type === 'CallExpression') inCall(node);
     else if (isEquality(node)) {
       if (![node.left, node.right].some(isNullishLiteral)) guard([node.left, node.right], NO_VALUE);
     } else if (node.type === 'BinaryExpression') {
-      if (isText(node)) guard([node.left, node.right], NO_TEXT);
-      if (node.operator === 'in') guard([node.left], NO_TEXT);
-    } else if (node.type === 'TemplateLiteral') guard(node.expressions, NO_TEXT);
-    else if (node.type === 'MemberExpression' && node.computed) guard([node.property], NO_TEXT);
+      if (isText(node)) guard([node.left, node.right], noText);
+      if (node.operator === 'in') guard([node.left], noText);
+    } else if (node.type === 'TemplateLiteral') guard(node.expressions, noText);
+    else if (node.type === 'MemberExpression' && node.computed) guard([node.property], noText);
     else if (node.type === 'SwitchCase' && node.test && !isNullishLiteral(node.test)) {
       const { discriminant } = parent as Syntax.SwitchStatement;
       if ([discriminant, node.test].some((side) => flow.mayBeMissing(side)))
@@ -108,8 +116,12 @@ function withStandIn(operand: Syntax.Expression, standIn: Syntax.Expression): Sy
 }
 
 /** The codes of the rule, in their order. It rewrites the trees of `flow`, which is of no use afterwards. */
-export function guardClaims(flow: ClaimFlow): CodeText[] {
-  const found = flow.codes.map((code) => ({ ...code, standIns: findStandIns(flow, code.tree) }));
+export function guardClaims(flow: ClaimFlow, readsMaps: boolean): CodeText[] {
+  const noText = readsMaps ? NO_KEY : NO_TEXT;
+  const found = flow.codes.map((code) => ({
+    ...code,
+    standIns: findStandIns(flow, code.tree, noText),
+  }));
   return found.map(({ tree, names, standIns }) => {
     rewriteSyntax(tree, (node) => {
       const standIn = standIns.get(node);

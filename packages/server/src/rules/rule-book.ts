@@ -38,6 +38,11 @@ export class RuleBook {
         read: read && new Rule(runner, name, 'read', read),
         write: write && new Rule(runner, name, 'write', write),
       };
+      if (!facts && (rules.read?.claimUse.namesFacts || rules.write?.claimUse.namesFacts)) {
+        const warning =
+          'a rule reads user.facts, but there are none; export `facts` from the rules file';
+        runner.monitor.log.warn({ rules: name }, warning);
+      }
       this.#byName.set(name, rules);
       if (name.includes('*')) this.#patterns.push({ parts: name.split('*'), rules });
     }

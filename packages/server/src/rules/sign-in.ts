@@ -64,7 +64,8 @@ export class SignIn implements PolicySource {
     const facts = this.#keep(claims);
     let dropped = facts;
     try {
-      if (facts !== undefined) await confirm(facts);
+      // The usual renewal keeps the facts that it had, and so works while the store is down.
+      if (facts !== undefined && facts.result === undefined) await confirm(facts);
       if (this.#facts !== undefined && this.#keepFacts === undefined) return;
       [dropped, this.#facts, this.#claims] = [this.#facts, facts, claims];
       this.#change();

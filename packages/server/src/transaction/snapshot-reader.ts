@@ -14,7 +14,6 @@ import { earlierExpiry } from '../model/entry.js';
 import type { IndexRange } from '../model/index-range.js';
 import type { ReadSet } from '../model/read-set.js';
 import { type Span, spanOfKeys, WHOLE_MAP } from '../model/spans.js';
-import { TRANSACTION_WAY_OUT } from '../model/writes.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { emptyRows } from '../store/entry-record.js';
 import { FilteredSnapshot } from '../store/filtered-snapshot.js';
@@ -47,6 +46,7 @@ export class SnapshotReader {
   readonly #snapshot: Snapshot;
   readonly #isUnderRule: boolean;
   readonly #bytes: ReadBytes;
+  readonly #wayOut: string;
   readonly #ranges = new Map<string, OpenRange>();
 
   constructor(
@@ -66,6 +66,7 @@ export class SnapshotReader {
     this.#snapshot = visiblePart(services.runner, whole, visibility, principal, 'callMs');
     this.#isUnderRule = visibility !== undefined;
     this.#bytes = bytes;
+    this.#wayOut = transaction.wayOut;
   }
 
   /** Null if the entries have to be counted. */
@@ -175,7 +176,7 @@ export class SnapshotReader {
 
   #tooLarge(): SojournError {
     const { limits } = this.#services;
-    return tooLarge('What the transaction reads', 'transactionBytes', limits, TRANSACTION_WAY_OUT);
+    return tooLarge('What the transaction reads', 'transactionBytes', limits, this.#wayOut);
   }
 }
 

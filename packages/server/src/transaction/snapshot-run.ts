@@ -14,7 +14,6 @@ import {
 import type { Outcome, VisitorCall } from '../model/calls.js';
 import { limitError, type Stop } from '../model/failures.js';
 import type { Visitor } from '../model/visitor.js';
-import { TRANSACTION_WAY_OUT } from '../model/writes.js';
 import type { Escalation } from '../runner/escalation.js';
 import { type Attempt, attemptOf, type Job, type Unit } from '../runner/job.js';
 import { encodeMessage } from '../sandbox/message.js';
@@ -160,7 +159,10 @@ export class SnapshotRun implements Job<Unit>, Unit {
 
   fail(_unit: Unit, stop: Stop, { logs }: TaskResult): never {
     const { keys, visitors } = this.#transaction;
-    const [key, wayOut] = [keys?.length === 1 ? keys[0] : null, keys ? '' : TRANSACTION_WAY_OUT];
+    const [key, wayOut] = [
+      keys?.length === 1 ? keys[0] : null,
+      keys ? '' : this.#transaction.wayOut,
+    ];
     this.logs = logs;
     throw limitError(stop, this.#services.limits, 'callMs', visitors, key, wayOut);
   }
@@ -180,8 +182,8 @@ export class SnapshotRun implements Job<Unit>, Unit {
     const allowedMs = this.lane === 'views' ? TIME_FACTOR * QUICK_VIEW_MS : fullMs;
     this.#startedAt ??= performance.now();
     if (performance.now() - this.#startedAt <= allowedMs) return this.#fetch(fetch);
-    const { visitors } = this.#transaction;
-    throw limitError('time', limits, 'queryMs', visitors, null, TRANSACTION_WAY_OUT);
+    const { visitors, wayOut } = this.#transaction;
+    throw limitError('time', limits, 'queryMs', visitors, null, wayOut);
   }
 
   /** Resolves to an encoded `Fetched`. */

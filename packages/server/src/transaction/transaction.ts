@@ -5,7 +5,12 @@ import type { Entry, KeyedValue } from '../model/entry.js';
 import { ReadSet } from '../model/read-set.js';
 import type { Subject } from '../model/rule-arguments.js';
 import type { SpanRead } from '../model/spans.js';
-import { entryOfWrite, type TransactionWrite } from '../model/writes.js';
+import {
+  entryOfWrite,
+  READING_WAY_OUT,
+  TRANSACTION_WAY_OUT,
+  type TransactionWrite,
+} from '../model/writes.js';
 import type { Policy, PolicySource } from '../rules/policies.js';
 import type { Quota } from '../sandbox/quota.js';
 import type { Asking, Check, Inquiry } from './inquiry.js';
@@ -72,6 +77,11 @@ export class Transaction implements ReadSource {
     this.#verdicts = undefined;
     for (const { visibility } of this.policies)
       this.needsVerdicts ||= visibility?.rule?.rule.isInterpretable === false;
+  }
+
+  /** For the error of a limit. */
+  get wayOut(): string {
+    return this.writes ? TRANSACTION_WAY_OUT : READING_WAY_OUT;
   }
 
   mapAt(position: number): MapState {

@@ -239,6 +239,33 @@ test('facts take the place of a claim, follow a renewal, and may be long', async
   expect(await keys()).toEqual(['2']);
 });
 
+test('a key that is made of a missing claim finds no entry', async () => {
+  const of = ({ members }, user) => [
+    members.has(user.org),
+    members.has(`${user.org}/${user.sub}`),
+    [...members.keys({ prefix: `${user.org}/` })].length > 0,
+  ];
+  const read = (_issue, key, user) => user.facts.join() === key;
+  const { members, issues, signIn } = await factsScene(
+    { facts: { maps: ['members'], of } },
+    { issues: { read } },
+  );
+  await members.setMany(['a', 'a/ada', 'undefined', 'undefined/ada'].map((key) => [key, 1]));
+  await issues.setMany(['true,true,true', 'false,false,false'].map((key) => [key, key]));
+  const seenWith = async (claims) => (await signIn('ada', claims)).map('issues').query().toArray();
+  expect([await seenWith({ org: 'a' }), await seenWith({})]).toEqual([
+    ['true,true,true'],
+    ['false,false,false'],
+  ]);
+});
+
+test('a server warns of rules that read facts which it lacks', async () => {
+  const log = vi.spyOn(process.stderr, 'write').mockImplementation(() => true);
+  await owned({ close: () => log.mockRestore() });
+  await factsScene({ facts: undefined, logLevel: 'warn' });
+  expect(log.mock.calls.join()).toContain('a rule reads user.facts, but there are none');
+});
+
 test('a membership that expires allows nothing from that moment', async () => {
   const { members, issues, add, signIn } = await factsScene();
   await Promise.all([add('ada', 'a'), issues.set('k', { org: 'a' })]);

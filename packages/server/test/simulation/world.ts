@@ -196,7 +196,10 @@ class World {
     };
     const server = { isCheckpointing: false, isDead: false };
     const onError = ({ err }) => err && !server.isDead && this.faults.push(err.stack);
-    const monitor = new Monitor({ error: onError, warn() {}, info() {}, debug() {} }, Infinity);
+    const monitor = new Monitor(
+      { error: onError, warn() {}, info() {}, debug() {}, isLevelEnabled: () => false },
+      Infinity,
+    );
     monitor.replays.inc = (count) => {
       this.seen.replays += count;
     };

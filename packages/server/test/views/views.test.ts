@@ -189,6 +189,7 @@ describe('a watch of a view ends with a clear error', () => {
     const { issues, people } = await tracker(db);
     const writing = await failureOf(db.view([people], ([m]) => m.delete('u0')));
     expect(writing.message).toContain('only reads');
+    expect((await failureOf(db.view([people], ([m]) => m.keys()))).message).toContain('Spread it');
     const name = await shownBy(db.view([people], ([m]) => m.get('u0').name));
     const board = await shownBy(boardOf(db));
     await people.delete('u0');

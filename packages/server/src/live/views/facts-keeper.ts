@@ -4,10 +4,12 @@ import { SojournError } from '@sojourn/serializer';
 import { decodeValue, holdsCode } from '@sojourn/serializer/internal';
 import { ABANDONED, tooLarge } from '../../base/errors.js';
 import type { ViewRun } from '../../engine/view-runner.js';
+import type { Write } from '../../model/entry.js';
 import type { Claims } from '../../rules/claims.js';
 import type { FactsDefinition, KeepFacts, KeptFacts } from '../../rules/facts.js';
 import { LOG_INTERVAL_MS } from '../../rules/rule.js';
 import type { Quota } from '../../sandbox/quota.js';
+import { formatLine } from '../../semantics/format.js';
 import type { Head } from '../../store/store.js';
 import { KeptView, type ViewServices } from './kept-view.js';
 
@@ -16,6 +18,11 @@ interface UserFacts {
   readonly listeners: Set<() => void>;
   encoded: Uint8Array | undefined;
   result: KeptFacts['result'];
+}
+
+/** The source that an error shows is the rewritten one, which its author would not know. */
+function withoutSource(message: string): string {
+  return message.replace(/\n {2}in: .*/s, '');
 }
 
 class Hold implements KeptFacts {
@@ -45,6 +52,10 @@ class Hold implements KeptFacts {
     return this.isCurrent ? undefined : this.#wait();
   }
 
+  mayChangeBy(map: string, writes: readonly Write[]): boolean {
+    return this.#facts.view.mayChangeBy(map, writes);
+  }
+
   release(): void {
     this.#release?.();
     this.#release = undefined;
@@ -52,7 +63,7 @@ class Hold implements KeptFacts {
 
   /** A connection that has let go hears of no change, so it must not take its facts for current. */
   async #wait(): Promise<void> {
-    await this.#facts.view.settle();
+    await this.#facts.view.settle('at once');
     if (this.#release === undefined) throw ABANDONED;
   }
 }
@@ -93,6 +104,9 @@ export class FactsKeeper {
         return;
       facts.encoded = encoded;
       facts.result = encoded && { value: decodeValue(encoded) };
+      const { log } = this.#services.monitor;
+      if (facts.result && log.isLevelEnabled('debug'))
+        log.debug({ user: claims.sub, facts: formatLine([facts.result.value]) }, 'facts changed');
       for (const listener of facts.listeners) listener();
     };
     const terms = { call, quota, policies: undefined, showsEachState: true, onRun, onFailure() {} };
@@ -106,7 +120,7 @@ export class FactsKeeper {
     const { limits, monitor } = this.#services;
     for (const [, text] of logs ?? []) monitor.log.debug({ user, text }, 'facts.of printed');
     let reason: string;
-    if (result instanceof SojournError) reason = result.message;
+    if (result instanceof SojournError) reason = withoutSource(result.message);
     else if (holdsCode(result)) reason = 'Its result holds a function. Return plain data.';
     else if (result.length <= limits.factsBytes) return new Uint8Array(result);
     else

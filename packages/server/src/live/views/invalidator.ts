@@ -1,5 +1,4 @@
 // Follows one map's log, and tells each view of the commits that overlap what its last run read.
-// It runs no client's function but those of indexes, so calls that wait for it never wait long.
 import { expected } from '../../base/errors.js';
 import { Pacer, paced } from '../../base/pacing.js';
 import { Catalog, type Index } from '../../indexes/catalog.js';
@@ -15,15 +14,18 @@ import { LogReader } from '../log-reader.js';
 import { type Reader, ReadIndex } from './read-index.js';
 
 const WRITES_A_STEP = 256;
+/** Each costs a run of the rule, which nothing paces. After this many the view runs, which is paced. */
+const MAX_HIDDEN_WRITES = 32;
+/** How far one map's invalidator can be ahead of another's and still say where its map was meanwhile. */
+const REMEMBERED_COMMITS = 256;
 
 /** What one run read of the map. */
 export interface Dependence extends Reading, Reader {
   readonly visibility: Visibility | undefined;
-  /**
-   * Gets each later commit that overlaps, for as long as it returns true. With no commit, the map has
-   * changed in a way that the log does not tell.
-   */
-  overlapped(commit?: Commit): boolean;
+  /** How many writes it has been spared, because the user may not see their entries. */
+  hiddenWrites: number;
+  /** Called once, with the first commit that overlaps. With none, the map has changed in a way that the log does not tell. */
+  overlapped(commit?: Commit): void;
 }
 
 interface Waiter {
@@ -45,6 +47,8 @@ export class Invalidator {
   #waiters: Waiter[] = [];
   /** Every commit up to here has been looked at. The log's reader may be further. */
   #position: Position;
+  /** The latest commits up to `#position`, oldest first. */
+  readonly #passed: Pick<Commit, 'time' | 'head'>[] = [];
   /** The latest that is known, and its revision. */
   #catalog: readonly [Catalog, number] = [Catalog.EMPTY, -1];
   #mustRead = false;
@@ -68,7 +72,12 @@ export class Invalidator {
     this.#started = this.#wait(from, Number.POSITIVE_INFINITY);
   }
 
-  /** Resolves once it has heard of every commit that an earlier `reach` covered. `delete` must follow. */
+  /** A position that the map had reached by `time`. Undefined if none is remembered. */
+  positionBy(time: number): Position | undefined {
+    return this.#passed.findLast((commit) => commit.time <= time)?.head;
+  }
+
+  /** Resolves once the dependence has been tested against every commit that has passed here. `delete` must follow. */
   async add(dependence: Dependence): Promise<void> {
     const { head } = dependence;
     this.#dependences.set(dependence, 'adding');
@@ -115,8 +124,7 @@ export class Invalidator {
     let reached: Position = dependence.head;
     for await (const commits of commitsAfter(services.store, this.#map, reached, end)) {
       for (const commit of commits) {
-        const writes = commit.writes.filter((write) => !isHidden(write, dependence));
-        if (dependence.reads.lacksIndex || (await overlaps(services, dependence, writes)))
+        if (dependence.reads.lacksIndex || (await overlaps(services, dependence, commit.writes)))
           this.#tell(dependence, commit);
         if (!this.#concerns(dependence)) return;
         reached = commit.head;
@@ -135,6 +143,9 @@ export class Invalidator {
         const commits = this.#log.takeCommits();
         await this.#apply(commits, pacer);
         this.#position = this.#log.offset;
+        for (const { time, head } of commits.slice(-REMEMBERED_COMMITS))
+          this.#passed.push({ time, head });
+        this.#passed.splice(0, this.#passed.length - REMEMBERED_COMMITS);
         this.#release(commits);
       }
     } catch (error) {
@@ -172,7 +183,6 @@ export class Invalidator {
       // Only this server's own commits come with their catalog. Those of others come with a read.
       if (commit.indexChanges?.catalog !== undefined) await this.#noteCatalog(commit.head);
       for (const dependence of index.ofEveryCommit) this.#tell(dependence, commit);
-      const told = new Set<Dependence>();
       for (let start = 0; start < commit.writes.length; start += WRITES_A_STEP) {
         const writes = commit.writes.slice(start, start + WRITES_A_STEP);
         const byIndex = await this.#findByIndexes(writes);
@@ -181,8 +191,8 @@ export class Invalidator {
           for (const find of byIndex) find(at, found);
           if (found.size === 0) continue;
           for (const dependence of found) {
-            if (told.has(dependence) || !this.#concerns(dependence, commit)) continue;
-            if (!isHidden(write, dependence)) this.#tell(dependence, commit, told);
+            if (!this.#concerns(dependence, commit)) continue;
+            if (!isSpared(write, dependence)) this.#tell(dependence, commit);
             if (pacer.isDue) await pacer.pause();
           }
           found.clear();
@@ -238,10 +248,9 @@ export class Invalidator {
     return isLater && (this.#dependences.get(dependence) ?? 'told') !== 'told';
   }
 
-  #tell(dependence: Dependence, commit?: Commit, told?: Set<Dependence>): void {
+  #tell(dependence: Dependence, commit?: Commit): void {
     if (!this.#concerns(dependence, commit)) return;
-    told?.add(dependence);
-    if (dependence.overlapped(commit)) return;
+    dependence.overlapped(commit);
     // While a busy view rests, the writes to what it read cost nothing.
     if (this.#dependences.get(dependence) === 'listening')
       void paced(this.#index.delete(dependence));
@@ -263,10 +272,10 @@ function isReady(index: Index, { maintained }: Catalog): boolean {
 }
 
 /** To a user, an entry that is hidden before and after a write has not changed. */
-function isHidden(write: Write, { visibility }: Dependence): boolean {
-  if (visibility === undefined) return false;
-  const { rule } = visibility;
-  return (
-    rule === undefined || valuesOfWrites([write]).every((entry) => rule.inPlace(entry) === false)
+function isSpared(write: Write, dependence: Dependence): boolean {
+  const { visibility } = dependence;
+  if (visibility === undefined || ++dependence.hiddenWrites > MAX_HIDDEN_WRITES) return false;
+  return valuesOfWrites([write]).every(
+    (entry) => visibility.rule === undefined || visibility.rule.inPlace(entry) === false,
   );
 }

@@ -1,10 +1,10 @@
 import { required } from '../../base/invariant.js';
 import type { Engine } from '../../engine/engine.js';
-import type { Head } from '../../store/store.js';
+import type { Head, Position } from '../../store/store.js';
 import type { Services } from '../../transaction/services.js';
 import { Invalidator } from './invalidator.js';
 
-/** One for each map that a view or a user's facts depend on. */
+/** One for each map that some views depend on. */
 export class Invalidators {
   readonly #services: Services;
   readonly #engine: Engine;
@@ -15,6 +15,10 @@ export class Invalidators {
   constructor(services: Services, engine: Engine) {
     this.#services = services;
     this.#engine = engine;
+  }
+
+  positionBy(map: string, time: number): Position | undefined {
+    return this.#byMap.get(map)?.positionBy(time);
   }
 
   /** A new one starts at `head`, and must get a dependence at once. */

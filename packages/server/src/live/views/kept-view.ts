@@ -1,11 +1,11 @@
 // Keeps the result of one function current: runs it, keeps what it read, and runs it again when a
 // commit overlaps that. Watched views and the facts of users are both made of this.
-import type { SojournError } from '@sojourn/serializer';
+import { SojournError } from '@sojourn/serializer';
 import { ABANDONED, expected } from '../../base/errors.js';
 import { required } from '../../base/invariant.js';
 import type { Engine } from '../../engine/engine.js';
 import type { ViewCall, ViewRun, ViewRunner } from '../../engine/view-runner.js';
-import { isDue } from '../../model/entry.js';
+import { isDue, type Write } from '../../model/entry.js';
 import type { PolicySource } from '../../rules/policies.js';
 import type { Quota } from '../../sandbox/quota.js';
 import type { Commit, Head } from '../../store/store.js';
@@ -14,12 +14,11 @@ import { indexesRead } from '../../transaction/validator.js';
 import type { Dependence, Invalidator } from './invalidator.js';
 import type { Invalidators } from './invalidators.js';
 import { type Crowd, Pace } from './pace.js';
-import { type Overlap, runSkippedStates } from './skipped-states.js';
+import { mayOverlap } from './read-index.js';
+import { type FirstChange, runSkippedStates } from './skipped-states.js';
 
 /** After the store has failed a run, and after a limit has cut one short. */
 const [RETRY_MS, RETRY_LIMITED_MS] = [500, 10_000];
-/** Past this many commits between two runs, the states that the later ones made are not looked at. */
-const MAX_OVERLAPS = 16;
 
 export interface ViewServices extends Services {
   readonly engine: Engine;
@@ -41,8 +40,11 @@ export interface ViewTerms {
 
 /** What one run read, as the invalidators hold it. */
 interface Registration {
-  readonly parts: readonly (readonly [Invalidator, Dependence])[];
-  readonly overlaps: Overlap[];
+  /** By map. */
+  readonly parts: Map<string, readonly [Invalidator, Dependence]>;
+  readonly hasFailed: boolean;
+  /** Set when the first commit overlaps it. */
+  end?: FirstChange;
 }
 
 interface Waiter {
@@ -56,11 +58,13 @@ export class KeptView {
   readonly #runner: ViewRunner;
   readonly #pace: Pace;
   readonly #controller = new AbortController();
-  /** Of the latest run, from when it has read. */
+  /** The read sets of the latest run. They are replaced once the next run has read. */
   #registration: Registration | undefined;
   #expiresAt = 0;
   #isStale = true;
   #isWorking = false;
+  /** The next run must not wait for a rest. */
+  #isUrgent = false;
   /** Those that came since the latest run began. */
   readonly #waiters: Waiter[] = [];
   #endRest: (() => void) | undefined;
@@ -96,15 +100,22 @@ export class KeptView {
     return this.#services.invalidators.sync(this.maps, heads);
   }
 
-  /** Resolves once the latest result is that of a moment after the commits that were noted. It cuts a rest short. */
-  settle(): Promise<void> | undefined {
+  /** Resolves once the latest result is that of a moment after the commits that were noted. */
+  settle(when: 'at once' | 'after its rest'): Promise<void> | undefined {
     if (this.isCurrent) return undefined;
     return new Promise((resolve, reject) => {
       this.#controller.signal.throwIfAborted();
       this.#waiters.push({ resolve, reject });
-      if (this.#isWorking) this.#endRest?.();
-      else this.#invalidate();
+      this.#isUrgent ||= when === 'at once';
+      if (!this.#isWorking) this.#invalidate();
+      else if (this.#isUrgent) this.#endRest?.();
     });
+  }
+
+  /** Whether writes may overlap what the latest run read. It never waits, so it says yes where only the sandbox could tell. */
+  mayChangeBy(map: string, writes: readonly Write[]): boolean {
+    const [, dependence] = this.#registration?.parts.get(map) ?? [];
+    return dependence !== undefined && mayOverlap(this.#services.runner, dependence, writes);
   }
 
   close(): void {
@@ -130,13 +141,15 @@ export class KeptView {
     let waiters: Waiter[] = [];
     try {
       while (this.#isStale) {
-        if (this.#waiters.length === 0 && this.#pace.restMs >= 1) await this.#rest();
+        if (!this.#isUrgent && this.#pace.restMs >= 1) await this.#rest();
         signal.throwIfAborted();
         waiters = this.#waiters.splice(0);
+        this.#isUrgent = false;
         await this.#run();
         this.#isStale ||= this.#waiters.length > 0 && isDue(this.#expiresAt, Date.now());
         // Those who came during the run must wait for the next, unless nothing has overlapped it.
         if (!this.#isStale) waiters.push(...this.#waiters.splice(0));
+        this.#isUrgent &&= this.#isStale;
         for (const { resolve } of waiters.splice(0)) resolve();
       }
     } catch (thrown) {
@@ -176,12 +189,10 @@ export class KeptView {
       () => earlier === this.#registration || this.#unregister(earlier),
     );
     if (showsEachState) {
-      for await (const state of runSkippedStates(
-        this.#services,
-        runner,
-        earlier?.overlaps ?? [],
-        run,
-      ))
+      // A failure allows nothing, so no state beside one could allow less.
+      const since =
+        earlier?.hasFailed || run.result instanceof SojournError ? undefined : earlier?.end;
+      for (const state of since ? await runSkippedStates(this.#services, runner, since, run) : [])
         onRun(state);
       onRun(run);
     }
@@ -190,36 +201,55 @@ export class KeptView {
     this.#pace.charge(runner.spent, startedAt);
   }
 
-  /** The earlier registration hears of the commits up to this run's meanwhile. */
-  async #register({ readings }: ViewRun): Promise<void> {
-    const services = this.#services;
-    const { policies, showsEachState } = this.#terms;
-    const indexes = await Promise.all(readings.map((reading) => indexesRead(services, reading)));
-    const overlaps: Overlap[] = [];
-    const parts = readings.flatMap((reading, at) => {
-      if (reading.reads.isEmpty) return [];
+  async #register({ readings, result }: ViewRun): Promise<void> {
+    const { invalidators } = this.#services;
+    const indexes = await Promise.all(
+      readings.map((reading) => indexesRead(this.#services, reading)),
+    );
+    const registration: Registration = {
+      parts: new Map(),
+      hasFailed: result instanceof SojournError,
+    };
+    for (const [at, reading] of readings.entries()) {
+      // A skipped state may read a map that this run did not, so its position must stay known.
+      if (reading.reads.isEmpty && !this.#terms.showsEachState) continue;
       const map = required(this.maps[at], 'each reading has its map');
-      const overlapped = (commit?: Commit): boolean => {
-        if (this.#registration?.overlaps === overlaps) this.#invalidate();
-        if (!showsEachState || commit === undefined) return false;
-        const { head, previousStamp, time } = commit;
-        return overlaps.push({ map, head, previousStamp, time }) < MAX_OVERLAPS;
+      const { visibility } = this.#terms.policies?.policyOf(map) ?? {};
+      const overlapped = (commit?: Commit): void => {
+        if (commit !== undefined && this.#terms.showsEachState)
+          registration.end ??= this.#firstChange(map, commit, readings);
+        if (this.#registration === registration) this.#invalidate();
       };
-      const { visibility } = policies?.policyOf(map) ?? {};
-      const dependence = { ...reading, indexes: indexes[at] ?? [], visibility, overlapped };
-      return [[services.invalidators.of(map, reading.head), dependence] as const];
-    });
-    this.#registration = { parts, overlaps };
+      const dependence = {
+        ...reading,
+        indexes: indexes[at] ?? [],
+        visibility,
+        hiddenWrites: 0,
+        overlapped,
+      };
+      registration.parts.set(map, [invalidators.of(map, reading.head), dependence]);
+    }
+    this.#registration = registration;
     this.#isStale = false;
     const added = await Promise.allSettled(
-      parts.map(([invalidator, dependence]) => invalidator.add(dependence)),
+      Array.from(registration.parts.values(), ([invalidator, dependence]) =>
+        invalidator.add(dependence),
+      ),
     );
     for (const outcome of added) if (outcome.status === 'rejected') throw outcome.reason;
     this.#controller.signal.throwIfAborted();
   }
 
+  #firstChange(map: string, { head, time }: Commit, readings: ViewRun['readings']): FirstChange {
+    const { invalidators } = this.#services;
+    const positions = this.maps.map((each, at) =>
+      each === map ? head : (invalidators.positionBy(each, time) ?? readings[at]?.head),
+    );
+    return { map, time, positions };
+  }
+
   #unregister(registration: Registration | undefined): void {
-    for (const [invalidator, dependence] of registration?.parts ?? [])
+    for (const [invalidator, dependence] of registration?.parts.values() ?? [])
       invalidator.delete(dependence);
   }
 

@@ -1,10 +1,13 @@
 // The read sets of many views of one map, turned inside out: from a write to the views that it overlaps.
 import type { Steps } from '../../base/pacing.js';
 import type { Index } from '../../indexes/catalog.js';
-import { changesSize, type Write } from '../../model/entry.js';
+import { IndexKeyFinder, isIndexKeyList } from '../../indexes/entry-keys.js';
+import { changesSize, valuesOfWrites, type Write } from '../../model/entry.js';
 import { type Interval, IntervalTree } from '../../model/interval-tree.js';
 import type { ReadSet } from '../../model/read-set.js';
 import { toSortKey } from '../../model/sort-key.js';
+import { indexRow } from '../../model/spans.js';
+import type { Runner } from '../../runner/runner.js';
 
 const READS_A_STEP = 128;
 
@@ -12,6 +15,24 @@ export interface Reader {
   readonly reads: ReadSet;
   /** Those whose rows it has read. */
   readonly indexes: readonly Index[];
+}
+
+/** For one reader, with no waiting. True also where only the sandbox could tell an entry's index rows. */
+export function mayOverlap(
+  runner: Runner,
+  { reads, indexes }: Reader,
+  writes: readonly Write[],
+): boolean {
+  if (writes.some((write) => reads.overlaps(write))) return true;
+  return indexes.some((index) =>
+    valuesOfWrites(writes).some((entry) => {
+      const found = new IndexKeyFinder(runner, index).inPlace(entry);
+      if (found === undefined || !isIndexKeyList(found)) return true;
+      return found.some((indexKey) =>
+        reads.covers('indexRows', indexRow(index.prefix + indexKey, entry.key)),
+      );
+    }),
+  );
 }
 
 /** The readers of one index. */

@@ -11,7 +11,7 @@ import { KeptView, type ViewServices } from './kept-view.js';
 
 /** About what is kept for a view, for one of its keys and for one of its spans, beside their text. */
 const [VIEW_BYTES, KEY_BYTES, SPAN_BYTES] = [4096, 128, 512];
-const USER_SHARE = 1 / 16;
+const [USER_SHARE, ALL_USERS_SHARE] = [1 / 16, 0.9];
 const WAY_OUT = 'Close some, or let them read and return less.';
 
 export interface Viewer {
@@ -114,14 +114,10 @@ export class SharedViews {
     const total = (this.#bytesOfUsers.get(viewer.quota) ?? 0) + growth;
     viewers.set(viewer, bytes);
     this.#bytesOfUsers.set(viewer.quota, total);
-    if (growth <= 0 || total <= USER_SHARE * limits.viewBytes) return;
-    viewer.wake(
-      tooMany(
-        'watched views of this user',
-        'viewBytes',
-        limits,
-        `One user may have a sixteenth of it. ${WAY_OUT}`,
-      ),
-    );
+    const fits =
+      total <= USER_SHARE * limits.viewBytes && this.#bytes <= ALL_USERS_SHARE * limits.viewBytes;
+    if (growth <= 0 || fits) return;
+    const wayOut = `One user may have a sixteenth of it, and users leave the last tenth to the back end. ${WAY_OUT}`;
+    viewer.wake(tooMany('watched views', 'viewBytes', limits, wayOut));
   }
 }

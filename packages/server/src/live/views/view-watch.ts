@@ -100,7 +100,8 @@ class ViewWatch {
         const waiting = this.#waiting.length;
         if (isFirst || waiting > 0) {
           await view.kept.sync();
-          await view.kept.settle();
+          // A user who keeps catching up must not lift the limit on how often their views run.
+          await view.kept.settle(isFirst || signIn === undefined ? 'at once' : 'after its rest');
         }
         const run = view.latest;
         // The run may hold what was written after a change of the user's facts.
