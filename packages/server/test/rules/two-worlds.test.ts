@@ -321,6 +321,8 @@ test.each(cases)(
         hidden,
       );
       if (random(2) === 0) await inBoth(({ admin }) => admin.map('m').set(key, value));
+      // A subscription may show a change of the facts before an earlier write to its own map.
+      await inBoth(({ db }) => db.caughtUp());
       // Under the rule with facts, Ada comes to see this entry, and ceases to.
       const deputies = ['cy'].slice(random(2));
       if (step % 10 === 0) await inBoth(({ admin }) => admin.map('deputies').set('ada', deputies));
