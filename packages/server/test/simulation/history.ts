@@ -41,6 +41,9 @@ export function checkHistory(entries: readonly HistoryEntry[]): string | undefin
   const maskOf = (test) =>
     history.reduce((mask, each, at) => (test(each) ? mask | bit(at) : mask), 0n);
   const required = maskOf(({ answeredAt }) => answeredAt < Infinity);
+  // A write leaves its name in the values. If an answer has it, that write surely took effect.
+  const names = new Set(show(history.map(({ answer }) => answer)).match(/\w+/g));
+  const evident = maskOf(({ operation }) => names.has(operation.name.split(' ')[0]));
   const before = history.map((later) => maskOf((earlier) => mustPrecede(earlier, later)));
   const tooLate = history.map(({ givenUpAt = Infinity }) => {
     const next = history.find(({ operation, madeAt }) => operation.writes && madeAt > givenUpAt);
@@ -68,8 +71,10 @@ export function checkHistory(entries: readonly HistoryEntry[]): string | undefin
       const next = operation.writes ? copyOf(state) : state;
       const expected = show(operation.model(next));
       const goOn = () => search(done | bit(index), next, count + 1);
-      if (answeredAt === Infinity) postponed.push(goOn);
-      else if (expected === show(answer)) {
+      if (answeredAt === Infinity) {
+        if (!(evident & bit(index))) postponed.push(goOn);
+        else if (goOn()) return true;
+      } else if (expected === show(answer)) {
         if (goOn()) return true;
         // A read that fits here may as well be taken here.
         if (!operation.writes) return false;
