@@ -47,7 +47,7 @@ export interface Limits {
   subscriptions: number;
   /** Keys and ranges that one run of a watched view reads. A range counts once, however long it is. */
   viewReads: number;
-  /** The results and read sets of all watched views. One signed-in user may have a sixteenth. */
+  /** The results and read sets of all watched views. One signed-in user may have a sixteenth, and users leave the last tenth. */
   viewBytes: number;
   /** One user's facts, encoded. */
   factsBytes: number;

@@ -128,7 +128,11 @@ async function visibleMaps(context: HandlerContext, requester: OpenRequest): Pro
     const stages = [{ kind: 'limit', count: 1 }] as const;
     const query = { map, range: {}, index: null, stages, visibility };
     const job = { query, source, live: false, requester };
-    if ((await count(services, job).finally(() => source.close())) > 0) visible.push(map);
+    try {
+      if (visibility === undefined || (await count(services, job)) > 0) visible.push(map);
+    } finally {
+      source.close();
+    }
     requester.signal.throwIfAborted();
   }
   return visible;

@@ -1,10 +1,12 @@
 // Finds the index keys of entries: in the interpreter where it can, and otherwise in the sandbox.
+
 import { SojournError } from '@sojourn/serializer';
 import { holdsCode } from '@sojourn/serializer/internal';
 import { tooLarge } from '../base/errors.js';
+import { required } from '../base/invariant.js';
 import type { Limits } from '../base/limits.js';
 import { GiveUp } from '../interpreter/budget.js';
-import type { KeyedValue } from '../model/entry.js';
+import { type KeyedValue, valuesOfWrites, type Write } from '../model/entry.js';
 import type { IndexKeysJob } from '../model/entry-jobs.js';
 import { limitError, type Stop, showSource } from '../model/failures.js';
 import { type EntryIndexKeys, IRREGULAR } from '../model/index-key.js';
@@ -123,18 +125,26 @@ export function findIndexKeys(
   return askAll(runner, new IndexKeyFinder(runner, index), entries);
 }
 
-/** The rows that each entry has in the index. Undefined for one on which its function fails. */
+/** None for a missing entry, and undefined for one on which the index's function fails. */
+export type IndexRows = readonly SortKey[] | undefined;
+
+/** The rows that each write's entry has in the index, before and after it. */
 export async function findIndexRows(
   runner: Runner,
   index: Index,
-  entries: readonly KeyedValue[],
-): Promise<(SortKey[] | undefined)[]> {
-  return (await findIndexKeys(runner, index, entries)).map((indexKeys, at) => {
-    const { key } = entries[at] as KeyedValue;
-    return isIndexKeyList(indexKeys)
-      ? indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key))
-      : undefined;
-  });
+  writes: readonly Write[],
+): Promise<[before: IndexRows, after: IndexRows][]> {
+  const found = await findIndexKeys(runner, index, valuesOfWrites(writes));
+  let next = 0;
+  const takeRows = (key: string): IndexRows => {
+    const indexKeys = required(found[next++], 'each entry has index keys or an error');
+    if (!isIndexKeyList(indexKeys)) return undefined;
+    return indexKeys.map((indexKey) => indexRow(index.prefix + indexKey, key));
+  };
+  return writes.map(({ key, before, after }) => [
+    before ? takeRows(key) : [],
+    after ? takeRows(key) : [],
+  ]);
 }
 
 /** Throws the error of an entry that has no index keys. */

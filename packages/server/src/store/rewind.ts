@@ -1,6 +1,6 @@
 import { compareKeys } from '@sojourn/serializer/protocol';
 import { paced } from '../base/pacing.js';
-import type { Entry } from '../model/entry.js';
+import { type Entry, earlierExpiry } from '../model/entry.js';
 import { type Range, rangeAfter } from '../model/key-range.js';
 import { fromSortKey, toSortKey } from '../model/sort-key.js';
 import { type SpanPage, type SpanRead, spanOfKeys, spanThrough } from '../model/spans.js';
@@ -64,7 +64,7 @@ function headBefore({ head, previousStamp, writes }: StoredCommit): Head {
   for (const write of writes) {
     if (!isPatched(write)) size += (write.before ? 1 : 0) - (write.after ? 1 : 0);
     const expiredAt = isPatched(write) ? write.expiredAt : write.before?.expiresAt;
-    if (expiredAt) nextExpiry = Math.min(nextExpiry || Infinity, expiredAt);
+    if (expiredAt) nextExpiry = earlierExpiry(nextExpiry, expiredAt);
   }
   return { revision: head.revision - 1, stamp: previousStamp, size, nextExpiry };
 }

@@ -1,8 +1,7 @@
 // A map as it was, with its indexes. A store rewinds only the entries, so the rows are worked out again.
 import { Pacer, paced } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
-import { findIndexRows } from '../indexes/entry-keys.js';
-import { valuesOfWrites, type Write } from '../model/entry.js';
+import { findIndexRows, type IndexRows } from '../indexes/entry-keys.js';
 import { RowChanges, type SpanPage } from '../model/spans.js';
 import { commitsAfter } from '../store/log-walk.js';
 import { type Position, type Snapshot, samePosition } from '../store/store.js';
@@ -54,23 +53,21 @@ async function rowsToUndo(
 ): Promise<RowChanges | undefined> {
   const rows = new RowChanges();
   if (indexes.length === 0) return rows;
+  // The first that the log says of a row counts.
+  const note = (own: IndexRows, wasThere: boolean): void => {
+    for (const row of own ?? []) if (!rows.present.has(row)) rows.set(row, wasThere);
+  };
   const pacer = new Pacer();
   let reached = from;
   for await (const commits of commitsAfter(store, map, from, to)) {
     const all = commits.flatMap(({ writes }) => writes);
     for (let start = 0; start < all.length; start += WRITES_A_STEP) {
-      const writes: readonly Write[] = all.slice(start, start + WRITES_A_STEP);
-      const wasThere = writes.flatMap(({ before, after }) => [
-        ...(before ? [true] : []),
-        ...(after ? [false] : []),
-      ]);
+      const writes = all.slice(start, start + WRITES_A_STEP);
       for (const index of indexes) {
-        // The first that the log says of a row counts: it was there if a value before a write has it.
-        for (const [at, own] of (
-          await findIndexRows(runner, index, valuesOfWrites(writes))
-        ).entries())
-          for (const row of own ?? [])
-            if (!rows.present.has(row)) rows.set(row, wasThere[at] === true);
+        for (const [before, after] of await findIndexRows(runner, index, writes)) {
+          note(before, true);
+          note(after, false);
+        }
         if (pacer.isDue) await pacer.pause();
       }
     }

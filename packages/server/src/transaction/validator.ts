@@ -3,10 +3,9 @@
 import { CostMeter } from '../base/cost.js';
 import { Pacer } from '../base/pacing.js';
 import type { Index } from '../indexes/catalog.js';
-import { findIndexRows } from '../indexes/entry-keys.js';
-import { isDue, valuesOfWrites, type Write } from '../model/entry.js';
+import { findIndexRows, type IndexRows } from '../indexes/entry-keys.js';
+import { isDue, type Write } from '../model/entry.js';
 import type { ReadSet } from '../model/read-set.js';
-import type { SortKey } from '../model/sort-key.js';
 import { commitsAfter } from '../store/log-walk.js';
 import { type Head, type Position, samePosition } from '../store/store.js';
 import type { Services } from './services.js';
@@ -92,13 +91,13 @@ export async function overlaps(
     if (reads.overlaps(write)) return true;
     if (meter.add() && pacer.isDue) await pacer.pause();
   }
-  const isRead = (rows: SortKey[] | undefined): boolean =>
+  const isRead = (rows: IndexRows): boolean =>
     rows?.some((row) => reads.covers('indexRows', row)) ?? true;
   // The log has no index rows, so they are worked out again.
   for (const index of writes.length > 0 ? await indexesRead(services, reading) : []) {
     for (let start = 0; start < writes.length; start += 256) {
-      const entries = valuesOfWrites(writes.slice(start, start + 256));
-      if ((await findIndexRows(services.runner, index, entries)).some(isRead)) return true;
+      const rows = await findIndexRows(services.runner, index, writes.slice(start, start + 256));
+      if (rows.flat().some(isRead)) return true;
       if (pacer.isDue) await pacer.pause();
     }
   }

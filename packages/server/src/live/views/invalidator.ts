@@ -208,17 +208,7 @@ export class Invalidator {
   ): Promise<((at: number, found: Set<Dependence>) => void)[]> {
     const finders = [];
     for (const { index, rows, all } of this.#index.indexes) {
-      const rowsOfValues = await findIndexRows(
-        this.#services.runner,
-        index,
-        valuesOfWrites(writes),
-      );
-      let next = 0;
-      const rowsOfWrites = writes.map(({ before, after }) => {
-        const start = next;
-        next += Number(before !== undefined) + Number(after !== undefined);
-        return rowsOfValues.slice(start, next);
-      });
+      const rowsOfWrites = await findIndexRows(this.#services.runner, index, writes);
       finders.push((at: number, found: Set<Dependence>): void => {
         for (const own of rowsOfWrites[at] ?? []) {
           if (own === undefined) for (const dependence of all) found.add(dependence);
