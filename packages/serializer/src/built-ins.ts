@@ -15,6 +15,17 @@ export const BUILT_INS: readonly string[] = Object.freeze([
   ...['console', 'structuredClone'],
 ]);
 
+/**
+ * Visitors have `crypto.randomUUID()` too. But stored code may have a capture of this name, and its id
+ * must not change. So this name alone is a global or a capture, as the code's names say.
+ */
+export const CRYPTO = 'crypto';
+
+/** Makes a code's source or id into a key that also tells those two cases apart. */
+export function withVariant(text: string, { names }: { names: readonly string[] }): string {
+  return names.includes(CRYPTO) ? `${text}\0` : text;
+}
+
 const NAMES = new Set(BUILT_INS);
 
 // `constructor` leads to `Function`, and the others to what a visitor must not hold.

@@ -1,5 +1,6 @@
 // For Sojourn's own client and server. Nothing here is kept stable for other programs.
 
+export { withVariant } from './built-ins.js';
 export { manifestOf } from './captures/manifest.js';
 export type { Packed } from './captures/pack.js';
 export { type ErrorClasses, restoreErrorClasses } from './captures/thrown.js';

@@ -1,9 +1,9 @@
 import { SojournError } from '@sojourn/serializer';
-import type { Code } from '@sojourn/serializer/internal';
+import { type Code, withVariant } from '@sojourn/serializer/internal';
 import { type Control, type SharedLimits, Up } from '@sojourn/serializer/protocol';
 
 interface Slot {
-  readonly id: string;
+  readonly key: string;
   readonly handle: number;
   readonly length: number;
   lastRequest: number;
@@ -24,19 +24,20 @@ export class CodeTable {
 
   /** Defines `code` if need be, but never in place of other code of the same request. */
   handleOf(code: Code, requestId: number): number {
-    const slot = this.#slots.get(code.id) ?? this.#define(code, requestId);
+    const key = withVariant(code.id, code);
+    const slot = this.#slots.get(key) ?? this.#define(key, code, requestId);
     slot.lastRequest = requestId;
     return slot.handle;
   }
 
-  #define({ id, source, names }: Code, requestId: number): Slot {
+  #define(key: string, { id, source, names }: Code, requestId: number): Slot {
     const { codeHandles, codeBytes } = this.#limits;
     while (this.#slots.size >= codeHandles || this.#length + source.length > codeBytes) {
       this.#forgetOldest(requestId);
     }
     const handle = this.#freeHandles.pop() ?? this.#slots.size;
-    const slot = { id, handle, length: source.length, lastRequest: requestId };
-    this.#slots.set(id, slot);
+    const slot = { key, handle, length: source.length, lastRequest: requestId };
+    this.#slots.set(key, slot);
     this.#length += slot.length;
     this.#emit([Up.Define, handle, id, source, [...names]]);
     return slot;
@@ -56,7 +57,7 @@ export class CodeTable {
           `codeBytes (${codeBytes}).`,
       );
     }
-    this.#slots.delete(oldest.id);
+    this.#slots.delete(oldest.key);
     this.#freeHandles.push(oldest.handle);
     this.#length -= oldest.length;
     this.#emit([Up.Forget, oldest.handle]);

@@ -1,4 +1,4 @@
-import { builtInPath } from '../built-ins.js';
+import { builtInPath, CRYPTO } from '../built-ins.js';
 import { otherVariable, ownBuiltIn, takenForHelper } from '../source/advice.js';
 import { isShortName } from '../source/minified.js';
 import type { Slot, Translation } from '../source/translate.js';
@@ -34,6 +34,8 @@ function isUnchanged({ primitive, object }: Watch, value: unknown): boolean {
 
 function isStandard(name: string, value: unknown): boolean {
   if (value === Reflect.get(globalThis, name)) return true;
+  // The module `node:crypto` has the same `randomUUID`.
+  if (name === CRYPTO && Object(value).webcrypto === globalThis.crypto) return true;
   // `Number.isFinite` has the name of a global, and does something else.
   const path = builtInPath(value);
   if (path !== undefined) return path === name;

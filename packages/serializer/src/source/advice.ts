@@ -37,7 +37,7 @@ const NEVER_NATIVE = /^((ts|es)?decorate.*|applydecs.*|runinitializers|using.*|.
 const NO_SANDBOX_GLOBALS = new Set(
   `Promise Function globalThis WeakRef FinalizationRegistry SharedArrayBuffer Atomics Temporal
   Iterator Float16Array WebAssembly process require module global window self document fetch
-  Buffer URL URLSearchParams TextEncoder TextDecoder crypto performance atob btoa setTimeout
+  Buffer URL URLSearchParams TextEncoder TextDecoder performance atob btoa setTimeout
   setInterval setImmediate queueMicrotask`.split(/\s+/),
 );
 
@@ -185,6 +185,12 @@ export function missingCaptures(
     if (/^(this|_this\d*)$/.test(root)) return outerThis(field);
     const error = loweringError([[root, field ?? '']]);
     if (error !== undefined) return error;
+    if (root === 'crypto') {
+      return undeclared(
+        'Of `crypto`, visitors have only `crypto.randomUUID()`, spelt just so. Work out the value ' +
+          `first and declare that, or if \`crypto\` is a variable of yours, declare it: ${howToDeclare(root)}.`,
+      );
+    }
     if (NO_SANDBOX_GLOBALS.has(root)) {
       return undeclared(
         `The function uses \`${root}\`, which visitors do not have: they get the standard ` +

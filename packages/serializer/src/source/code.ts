@@ -1,6 +1,6 @@
 import { sha256 } from '@noble/hashes/sha2';
 import { bytesToHex } from '@noble/hashes/utils';
-import { isBuiltIn } from '../built-ins.js';
+import { CRYPTO, isBuiltIn, withVariant } from '../built-ins.js';
 import { SourceCache } from '../cache.js';
 import { SojournError } from '../errors.js';
 import type { Code, CodeText } from '../values/format.js';
@@ -37,12 +37,13 @@ export function validateCode(code: CodeText & { id?: string }): Code & { tree: F
   const { outside } = analyzeScope(tree);
   checkRules(tree, outside);
   const used = new Set(Array.from(outside.values(), ({ name }) => name));
+  if (!code.names.includes(CRYPTO)) used.delete(CRYPTO);
   const names = [...used].filter((name) => !isBuiltIn(name)).sort();
   checkNames(code.names, names);
   if (print(tree) !== source) {
     throw invalid('The source is not in canonical form. Make closures with closure().');
   }
-  // No capture has the name of a built-in, so the source alone settles the names.
+  // No capture has the name of a built-in, so the source settles the names, except for `CRYPTO`.
   const id = bytesToHex(sha256(toUtf8(source)));
   if (code.id !== undefined && code.id !== id) {
     throw invalid('The code id is not the SHA-256 of the source.');
@@ -54,11 +55,12 @@ const known = new SourceCache<Code>();
 
 /** Validates code once for each source, and gives the same object from then on. */
 export function admitCode(text: CodeText): Code {
-  const code = known.get(text.source);
+  const key = withVariant(text.source, text);
+  const code = known.get(key);
   if (code !== undefined) {
     checkNames(text.names, code.names);
     return code;
   }
   const { id, source, names } = validateCode(text);
-  return known.set(source, Object.freeze({ id, source, names: Object.freeze(names) }));
+  return known.set(key, Object.freeze({ id, source, names: Object.freeze(names) }));
 }

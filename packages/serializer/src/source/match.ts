@@ -1,5 +1,5 @@
 import type { Node } from 'estree';
-import { isBuiltIn } from '../built-ins.js';
+import { CRYPTO, isBuiltIn } from '../built-ins.js';
 import { ambiguous, assignment, isModuleObject, loweringError, missingCaptures } from './advice.js';
 import { isShortName } from './minified.js';
 import type { Outside } from './scope.js';
@@ -119,7 +119,8 @@ export function matchCaptures(
     const spelling = path.slice(0, length).join('.');
     if (isWritten(node, parents)) written ??= key ?? spelling;
     if (key === undefined) {
-      if (!isBuiltIn(outside.name)) missing.push(path);
+      const isUuid = path[0] === CRYPTO && path[1] === 'randomUUID';
+      if (!isBuiltIn(outside.name) && !isUuid) missing.push(path);
       else if (!CONSTANTS.has(outside.name)) builtIns.add(outside.name);
       continue;
     }

@@ -75,7 +75,11 @@ function freeName(wanted: string, isTaken: (name: string) => boolean): string {
 }
 
 /** Writes each capture as a variable named after its key, however the build tool spelled it. */
-function nameCaptures(tree: FunctionTree, matches: Match[]): Map<string, Slot> {
+function nameCaptures(
+  tree: FunctionTree,
+  matches: Match[],
+  builtIns: readonly string[],
+): Map<string, Slot> {
   const early = earlyNodes(tree);
   const byKey = new Map<string, Match[]>();
   for (const match of matches) byKey.get(match.key)?.push(match) ?? byKey.set(match.key, [match]);
@@ -86,7 +90,10 @@ function nameCaptures(tree: FunctionTree, matches: Match[]): Map<string, Slot> {
     const uses = byKey.get(key) as Match[];
     const name = freeName(
       key,
-      (name) => slots.has(name) || uses.some(({ outside }) => outside.isShadowed(name)),
+      (name) =>
+        slots.has(name) ||
+        builtIns.includes(name) ||
+        uses.some(({ outside }) => outside.isShadowed(name)),
     );
     const { path, isByExpression } = uses[0] as Match;
     slots.set(name, {
@@ -168,7 +175,7 @@ export function translate(
     (name) => paths.includes(name) || (declared.isByName && declared.has(name)),
   );
   const { matches, builtIns } = matchCaptures(tree, text, outside, declared, isHelper);
-  const slots = nameCaptures(tree, matches);
+  const slots = nameCaptures(tree, matches, builtIns);
 
   if (isClass && parent && tree.superClass === null) {
     const wanted = pathOf(parent)?.names.at(-1) ?? 'Parent';

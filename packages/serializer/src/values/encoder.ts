@@ -1,3 +1,4 @@
+import { withVariant } from '../built-ins.js';
 import { MAX_NESTING, tooLarge, type ValueLimits } from '../limits.js';
 import {
   type Callable,
@@ -116,9 +117,12 @@ export class Encoder<Code extends CodeText> {
   }
 
   protected indexOfCode(code: Code): number {
-    this.#codeIndexes ??= new Map(this.codes.map(({ source }, index) => [source, index]));
-    const index = this.#codeIndexes.get(code.source) ?? this.codes.push(code) - 1;
-    this.#codeIndexes.set(code.source, index);
+    this.#codeIndexes ??= new Map(
+      this.codes.map((each, at) => [withVariant(each.source, each), at]),
+    );
+    const key = withVariant(code.source, code);
+    const index = this.#codeIndexes.get(key) ?? this.codes.push(code) - 1;
+    this.#codeIndexes.set(key, index);
     return index;
   }
 

@@ -1,6 +1,6 @@
 import { childrenOf, nodesIn, type Program, type TreeNode } from '../interpreter/tree.js';
 
-export type Impurity = 'the clock' | 'Math.random()';
+export type Impurity = 'the clock' | 'Math.random()' | 'crypto.randomUUID()';
 
 /** The clock or random numbers, if every call of the function that gets so far uses them. */
 export function findCertainImpurity({ root }: Program): Impurity | undefined {
@@ -32,6 +32,7 @@ function impurityOf(node: TreeNode): Impurity | undefined {
     return node.type === 'Date' && node.args.length === 0 ? 'the clock' : undefined;
   if (node.kind !== 'call' || node.callee.kind !== 'builtIn') return undefined;
   if (node.callee.path === 'Date.now') return 'the clock';
+  if (node.callee.path === 'crypto.randomUUID') return 'crypto.randomUUID()';
   return node.callee.path === 'Math.random' ? 'Math.random()' : undefined;
 }
 

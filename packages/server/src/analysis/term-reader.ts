@@ -22,7 +22,7 @@ import { MUTATING_METHODS } from './mutation.js';
 import { ARGUMENTS, constant, type Operation, someTerm, type Term, UNKNOWN } from './terms.js';
 
 const NODE_STEPS = 20;
-const IMPURE_BUILT_INS = /^(console\.|Object\.assign$|Math\.random$)/;
+const IMPURE_BUILT_INS = /^(console\.|Object\.assign$|Math\.random$|crypto\.)/;
 
 /** What can be told of a node without running it. */
 interface Outline {

@@ -16,6 +16,8 @@ export interface EntryChange<Value = Record<string, unknown>> {
   readonly after: Value | undefined;
   /** When `after` would expire, in milliseconds since 1970. */
   readonly expiresAt: number | undefined;
+  /** Refuses the write, whatever the rule then returns, and tells the user why. Nothing else that a rule says reaches the user. */
+  readonly refuse: (reason: string) => false;
 }
 
 /** Each is a function with no outside variables, or a closure. It allows only by returning `true`. */

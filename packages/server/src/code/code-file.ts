@@ -1,7 +1,7 @@
 // The file of `--record-code` and `--allow-code`: one JSON object a line.
 import { appendFileSync, existsSync, readFileSync } from 'node:fs';
 import { SojournError } from '@sojourn/serializer';
-import { type Code, validateCode } from '@sojourn/serializer/internal';
+import { type Code, validateCode, withVariant } from '@sojourn/serializer/internal';
 import { escapeLine } from '../base/escape.js';
 
 const VERSION = 1;
@@ -65,9 +65,13 @@ export function readCodeFile(path: string): Code[] {
   );
 }
 
+export function keyOf(code: Code): string {
+  return withVariant(code.id, code);
+}
+
 /** Returns the way to add code to the file, which does so once for each id. */
 export function openCodeRecord(path: string): (code: Code) => void {
-  const recorded = new Set(existsSync(path) ? readCodeFile(path).map(({ id }) => id) : []);
+  const recorded = new Set((existsSync(path) ? readCodeFile(path) : []).map(keyOf));
   try {
     const existing = existsSync(path) ? readFileSync(path) : Buffer.alloc(0);
     if (existing.includes(0)) throw new Error('it is UTF-16, and new lines are added in UTF-8');
@@ -75,10 +79,11 @@ export function openCodeRecord(path: string): (code: Code) => void {
   } catch (error) {
     throw unusable(path, `${(error as Error).message}.`);
   }
-  return ({ id, names, source }) => {
-    if (recorded.has(id)) return;
+  return (code) => {
+    const { id, names, source } = code;
+    if (recorded.has(keyOf(code))) return;
     const line = JSON.stringify({ version: VERSION, id, captures: names, source });
     appendFileSync(path, `${escapeLine(line)}\n`);
-    recorded.add(id);
+    recorded.add(keyOf(code));
   };
 }

@@ -2,6 +2,7 @@ import { resolve } from 'node:path';
 import { SojournError } from '@sojourn/serializer';
 import { manifestOf } from '@sojourn/serializer/internal';
 import type { Library } from '../base/options.js';
+import { newSeed } from '../base/seed.js';
 import { missingExport } from '../sandbox/library-errors.js';
 import { LibraryLoader } from '../sandbox/library-loader.js';
 import type { Spawn } from '../sandbox/process.js';
@@ -38,7 +39,13 @@ export class Libraries {
     });
     const { script, digests } = await bundleLibraries(sources);
     const names = Object.keys(given);
-    const loader = new LibraryLoader({ kind: 'load', names, script, now: Date.now() });
+    const loader = new LibraryLoader({
+      kind: 'load',
+      names,
+      script,
+      now: Date.now(),
+      seed: newSeed(),
+    });
     return new Libraries(names, digests, loader);
   }
 

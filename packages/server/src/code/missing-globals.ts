@@ -1,6 +1,7 @@
 // Makes a bundle's use of a global that Node has, and the sandbox lacks, a refusal.
 import { BUILT_INS } from '@sojourn/serializer/runtime';
 import {
+  CRYPTO_ALIAS,
   GLOBAL_OBJECT_NAMES,
   INERT_BUILT_INS,
   MISSING,
@@ -24,7 +25,9 @@ export function missingGlobalDefines(): Record<string, string> {
   const missing = Object.getOwnPropertyNames(globalThis).filter(
     (name) => /^[a-z]\w*$/i.test(name) && !PROVIDED.has(name),
   );
-  return Object.fromEntries(missing.map((name) => [name, `${MISSING}.${name}`]));
+  const refused = Object.fromEntries(missing.map((name) => [name, `${MISSING}.${name}`]));
+  // A library that tests for `crypto` would expect all of it, so only this one member is there.
+  return { ...refused, 'crypto.randomUUID': `${CRYPTO_ALIAS}.randomUUID` };
 }
 
 /** `define` also rewrites `typeof Buffer`, by which a library finds its way without it. */

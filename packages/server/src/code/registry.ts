@@ -7,7 +7,7 @@ import { Pacer } from '../base/pacing.js';
 import type { CodeText, SandboxCode, Visitor } from '../model/visitor.js';
 import { type Analysis, analyze } from './analysis.js';
 import { AnalysisThread } from './analysis-thread.js';
-import { openCodeRecord, readCodeFile } from './code-file.js';
+import { keyOf, openCodeRecord, readCodeFile } from './code-file.js';
 import { Libraries } from './libraries.js';
 
 const MAX_CACHED_BYTES = 16 * 1024 * 1024;
@@ -47,7 +47,7 @@ export class CodeRegistry {
     this.#limits = limits;
     this.#monitor = monitor;
     this.#allowed =
-      allowCode === undefined ? undefined : new Set(readCodeFile(allowCode).map(({ id }) => id));
+      allowCode === undefined ? undefined : new Set(readCodeFile(allowCode).map(keyOf));
     this.#record = recordCode === undefined ? undefined : openCodeRecord(recordCode);
     monitor.gauge('cached_code', 'Checked functions that are kept.', () => this.#cache.size);
   }
@@ -116,7 +116,7 @@ export class CodeRegistry {
 
   #allow(key: string, code: CheckedCode): CheckedCode {
     this.#remember(key, code);
-    if (this.#allowed === undefined || this.#allowed.has(code.id)) return code;
+    if (this.#allowed === undefined || this.#allowed.has(keyOf(code))) return code;
     throw new SojournError(
       'FORBIDDEN',
       `The code ${code.id} is not on this server's allowlist. Record it with --record-code, review ` +

@@ -10,7 +10,7 @@ import type { CheckedVisitor } from '../code/registry.js';
 import { GiveUp, stepsSpent } from '../interpreter/budget.js';
 import { interpretCall } from '../interpreter/calls.js';
 import type { VisitorCall } from '../model/calls.js';
-import { Ambient, newSeed } from '../semantics/ambient.js';
+import { Ambient } from '../semantics/ambient.js';
 import { checkAtOnce, checkTogether } from '../transaction/inquiry.js';
 import { StagedReader } from '../transaction/staged-reader.js';
 import { type Answer, answerOnly, type Effect, effectOf } from './answer.js';
@@ -146,7 +146,7 @@ class Pass {
     const readers = call.maps.map(
       (map) => new StagedReader(round, transaction, map, this.#writer.pending),
     );
-    const ambient = new Ambient(round.now, newSeed(), limits.consoleBytes);
+    const ambient = new Ambient(round.now, transaction.seed, limits.consoleBytes);
     const outcome = runner.interpret(ambient, () => interpretCall(request, readers));
 
     const waitsFor = readers.find((reader) => reader.waitsFor !== undefined)?.waitsFor;

@@ -6,7 +6,6 @@ import { unpackOutcome, type VisitorCall } from '../model/calls.js';
 import type { Entry } from '../model/entry.js';
 import type { Attempt, Job } from '../runner/job.js';
 import type { ProcessQueue } from '../sandbox/process-queue.js';
-import { newSeed } from '../semantics/ambient.js';
 import type { Change, MapState } from '../transaction/map-state.js';
 import { type Effect, effectOf } from './answer.js';
 import type { Call } from './call.js';
@@ -79,10 +78,10 @@ export class SharedCallsJob implements Job<Call> {
       const { request, changes } = required(this.#calls.get(call), 'a pending call was added');
       const seen = changes.filter(({ map, key }) => entries.get(map)?.has(key));
       const puts = seen.map(({ map, key, after }) => ({ map: map.name, key, after }));
-      return sandboxCallOf(request, puts);
+      return sandboxCallOf(request, call.transaction.seed, puts);
     });
     const result = await process.run({
-      job: { kind: 'calls', now, seed: newSeed(), maps, calls: sandboxCalls, isolated: null },
+      job: { kind: 'calls', now, maps, calls: sandboxCalls, isolated: null },
       untimed: calls.every(({ caller }) => !caller.quota.needsTimeout),
       quota: first.caller.quota,
     });

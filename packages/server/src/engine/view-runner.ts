@@ -144,7 +144,7 @@ export class ViewRunner {
     transaction.principal.signal.throwIfAborted();
     const startedAt = performance.now();
     const readers = transaction.maps.map((map) => new ViewReader(maps, transaction, map));
-    const ambient = new Ambient(null, 0, limits.consoleBytes);
+    const ambient = new Ambient(null, '', limits.consoleBytes);
     const outcome = runner.interpret(ambient, () => interpretCall(this.#call, readers), VIEW_STEPS);
     const hasMissed = readers.some((reader) => reader.hasMissed);
     const hasEnded = !hasMissed && !(outcome instanceof GiveUp);

@@ -18,6 +18,10 @@ class Deterministic extends Ambient {
   override random(): number {
     return giveUp('operation');
   }
+
+  override uuid(): string {
+    return giveUp('operation');
+  }
 }
 
 export interface Leeway {
@@ -36,7 +40,7 @@ export function evaluateQuietly<Result>(
   work: () => Result,
   { now = null, allowsChanges = false }: Leeway = {},
 ): Result | undefined {
-  const ambient = new Deterministic(now, 0, given.consoleBytes);
+  const ambient = new Deterministic(now, '', given.consoleBytes);
   const mutationsBefore = mutations.count;
   startRun(given, ambient, steps);
   try {

@@ -174,7 +174,7 @@ export class PageJob implements Job<Evaluation> {
   #interpretSome(evaluation: Evaluation, rows: SharedRows): boolean {
     const runner = this.#runner;
     const { filter, quota, done, ms } = evaluation;
-    const ambient = new Ambient(null, 0, runner.limits.consoleBytes);
+    const ambient = new Ambient(null, '', runner.limits.consoleBytes);
     const project = (entry: Entry | undefined, key: string): Projected | GiveUp =>
       entry
         ? runner.interpret(ambient, () => filter.projector.project(entry.value, key, rows))

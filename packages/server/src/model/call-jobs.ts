@@ -23,17 +23,20 @@ export interface Put {
 export interface SandboxCall<V = VisitorRef> {
   readonly puts: readonly Put[];
   readonly call: VisitorCall<V>;
+  readonly seed: string;
   /** With false, no object that a transaction reads or sets needs to be watched. */
   readonly mayChangeObjects: boolean;
 }
 
 export function sandboxCallOf(
   call: VisitorCall<Visitor>,
+  seed: string,
   puts: readonly Put[],
 ): SandboxCall<Visitor> {
   return {
     puts,
     call,
+    seed,
     mayChangeObjects: call.kind === 'update' && mayChangeArguments(call.visitor),
   };
 }
@@ -50,7 +53,6 @@ export interface CallsJob<V = VisitorRef> {
   readonly kind: 'calls';
   /** Null for a watched view, which has no clock. */
   readonly now: number | null;
-  readonly seed: number;
   /** A null `size` must be fetched. */
   readonly maps: readonly (PackedEntries & { readonly size: number | null })[];
   readonly calls: readonly SandboxCall<V>[];

@@ -63,12 +63,14 @@ export interface VerdictsJob<V = VisitorRef> {
   /** The encoded claims. The rule must allow for each of these. */
   readonly users: readonly Uint8Array[];
   readonly map: string;
-  readonly seed: number;
+  readonly seed: string;
   readonly subjects: readonly Subject[];
 }
 
 export interface VerdictOutcome {
   allows: boolean;
+  /** What a write rule gave to `refuse`. */
+  reason: string | null;
   /** What the rule threw, in words. */
   failure: string | null;
   logs: LogLine[] | null;

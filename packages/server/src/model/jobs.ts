@@ -19,6 +19,7 @@ export interface LoadJob {
   readonly script: string;
   /** What the clock says meanwhile. */
   readonly now: number;
+  readonly seed: string;
 }
 
 export interface LoadOutcome {

@@ -69,7 +69,7 @@ export interface ResidentRange {
 export interface QueryPlan<V = VisitorRef> {
   /** Null in a live query, which may read neither the clock nor random numbers. */
   readonly now: number | null;
-  readonly seed: number;
+  readonly seed: string;
   /** Null when the rows come in pages. */
   readonly resident: ResidentRange | null;
   readonly copiesRows: boolean;

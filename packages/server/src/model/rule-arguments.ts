@@ -17,15 +17,19 @@ export function valuesOf(subject: Subject): (Uint8Array | null)[] {
   return 'value' in subject ? [subject.value] : [subject.before, subject.after];
 }
 
+/** `refuse` is the function by which a write rule gives its reason. */
 export function argumentsOfRule(
   subject: Subject,
   user: unknown,
   map: string,
   decode: (bytes: Uint8Array, isStored: boolean) => unknown,
+  refuse: unknown,
 ): unknown[] {
   const { key } = subject;
   if ('value' in subject) return [decode(subject.value, true), key, user, map];
   const before = subject.before === null ? undefined : decode(subject.before, true);
   const after = subject.after === null ? undefined : decode(subject.after, false);
-  return [{ key, before, after, expiresAt: subject.expiresAt || undefined }, user, map];
+  const change = { key, before, after, expiresAt: subject.expiresAt || undefined };
+  // It is not enumerable, so that the change can still be copied and printed as data.
+  return [Object.defineProperty(change, 'refuse', { value: refuse }), user, map];
 }

@@ -1,5 +1,6 @@
 import type { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
+import { newSeed } from '../base/seed.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { limitError, type Stop, visitorError } from '../model/failures.js';
 import { isWhole } from '../model/key-range.js';
@@ -14,7 +15,6 @@ import { needsCopies } from '../model/visitor.js';
 import { Escalation } from '../runner/escalation.js';
 import { type Attempt, attemptOf, type Job, type Unit } from '../runner/job.js';
 import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
-import { newSeed } from '../semantics/ambient.js';
 import type { IdleRead } from './idle-reads.js';
 import { runInPlace } from './in-place.js';
 import { suggestIndex } from './plan/suggestion.js';
@@ -55,7 +55,7 @@ export class QueryRun implements Job<Unit>, Unit, IdleRead {
   error: SojournError | undefined;
   readonly #services: QueryServices;
   readonly #job: PlannedJob;
-  #seed: number | undefined;
+  #seed: string | undefined;
   #execution = new Execution();
   #resident: ResidentUse | undefined;
   /** Of the last step, until they are taken. */
@@ -233,7 +233,7 @@ export class QueryRun implements Job<Unit>, Unit, IdleRead {
     const { query, sink, now } = this.#job;
     const { gte, lt, reverse = false } = query.range;
     const range = resident === null ? null : { id: resident, gte, lt, reverse };
-    const [seed, copiesRows] = [this.#seed ?? 0, this.#copiesRows];
+    const [seed, copiesRows] = [this.#seed ?? '', this.#copiesRows];
     return { now, seed, resident: range, copiesRows, stages: query.stages, sink };
   }
 

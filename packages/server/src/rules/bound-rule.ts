@@ -1,22 +1,34 @@
 import { SojournError } from '@sojourn/serializer';
 import { ANALYSIS_STEPS } from '../analysis/filters.js';
-import { GiveUp, giveUp, isCertainTypeError, withOwnBudget } from '../interpreter/budget.js';
+import { newSeed } from '../base/seed.js';
+import { GiveUp, giveUp, isCertainTypeError, spend, withOwnBudget } from '../interpreter/budget.js';
 import type { Lambda } from '../interpreter/evaluate/functions.js';
 import { limits } from '../interpreter/run.js';
 import { decode, decodeToRead, StoredValue } from '../interpreter/stored-value.js';
-import { checkData, mutations, Thrown } from '../interpreter/values.js';
+import { Callable, checkData, mutations, primitive, Thrown } from '../interpreter/values.js';
 import { bind } from '../interpreter/visitors.js';
 import type { VerdictOutcome, VerdictsJob } from '../model/entry-jobs.js';
 import { limitError, type Stop } from '../model/failures.js';
 import { argumentsOfRule, type Subject, valuesOf } from '../model/rule-arguments.js';
 import type { Visitor } from '../model/visitor.js';
 import type { EntryFunction } from '../runner/entry-function.js';
-import { Ambient, nested, newSeed, SILENT } from '../semantics/ambient.js';
-import { describeThrown } from '../semantics/format.js';
+import { Ambient, nested, SILENT } from '../semantics/ambient.js';
+import { describeThrown, reasonOfRule } from '../semantics/format.js';
 import type { Claims } from './claims.js';
 import type { Occasion, Rule } from './rule.js';
 
 const NULLISH = 'TypeError: it read a property of null or undefined';
+
+/** The `refuse` of one run. */
+class Refuse extends Callable {
+  reason: string | undefined;
+
+  call([reason]: readonly unknown[]): false {
+    spend(50);
+    this.reason ??= reasonOfRule(primitive(reason));
+    return false;
+  }
+}
 
 /** A rule for one user and one map. With several states of the user, it allows what it would in each. */
 export class BoundRule implements EntryFunction<Subject, boolean> {
@@ -25,6 +37,8 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
   readonly rule: Rule;
   readonly states: readonly [Claims, ...Claims[]];
   readonly map: string;
+  /** What the rule gave to `refuse`, for the writes that it has refused so. */
+  readonly reasons = new WeakMap<Subject, string>();
   #bound: { readonly visit: Lambda; readonly users: readonly unknown[] } | undefined;
 
   constructor(rule: Rule, states: BoundRule['states'], map: string) {
@@ -60,7 +74,8 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
   }
 
   fromGuest(subject: Subject, reply: unknown): boolean {
-    const { allows, failure, logs } = reply as VerdictOutcome;
+    const { allows, reason, failure, logs } = reply as VerdictOutcome;
+    if (reason !== null) this.reasons.set(subject, reason);
     this.rule.noteRun();
     if (logs !== null) this.rule.print(logs, this.#occasionOf(subject));
     if (failure !== null) this.rule.noteFailure(failure, this.#occasionOf(subject));
@@ -84,11 +99,13 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
     const mutationsBefore = mutations.count;
     const own = new Ambient('now' in subject ? subject.now : null, newSeed(), limits.consoleBytes);
     try {
-      const verdict = nested(own, () => this.#run(subject));
+      const refuse = new Refuse();
+      const verdict = nested(own, () => this.#run(subject, refuse));
+      if (refuse.reason !== undefined) this.reasons.set(subject, refuse.reason);
       rule.noteRun();
       const lines = own.takeLines();
       if (lines !== null) rule.print(lines, this.#occasionOf(subject));
-      return verdict;
+      return verdict && refuse.reason === undefined;
     } finally {
       // It may have changed its captures or the claims.
       if (mutations.count !== mutationsBefore) this.#bound = undefined;
@@ -99,7 +116,7 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
     return { map: this.map, key, user: this.sub };
   }
 
-  #run(subject: Subject): boolean {
+  #run(subject: Subject, refuse: Refuse): boolean {
     const { rule } = this;
     // Long facts are decoded once, and would use up the budget of the run that happens to be first.
     this.#bound ??= {
@@ -109,7 +126,7 @@ export class BoundRule implements EntryFunction<Subject, boolean> {
     const { visit, users } = this.#bound;
     try {
       for (const user of users)
-        if (visit.call(argumentsOfRule(subject, user, this.map, this.#decode)) !== true)
+        if (visit.call(argumentsOfRule(subject, user, this.map, this.#decode, refuse)) !== true)
           return false;
       return true;
     } catch (thrown) {

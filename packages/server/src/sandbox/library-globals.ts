@@ -20,3 +20,6 @@ export const INERT_BUILT_INS = ['Promise', 'Function'] as const;
 
 /** A bundle reads every other global of Node as a member of this variable, which refuses. */
 export const MISSING = '$missingGlobal';
+
+/** The name under which a bundle finds the sandbox's `crypto`. */
+export const CRYPTO_ALIAS = '$sandboxCrypto';

@@ -1,25 +1,25 @@
 // The clock, random numbers and console of the call that is running.
+import { sha256 } from '@noble/hashes/sha2';
+import { bytesToHex } from '@noble/hashes/utils';
 import type { LogLevel, LogLine } from '@sojourn/serializer/protocol';
+import { toUtf8 } from '@sojourn/serializer/runtime';
 import { formatLine } from './format.js';
 
 /** What a log line costs beside its text, so that empty lines are bounded too. */
 const LINE_OVERHEAD = 16;
 
-export function newSeed(): number {
-  return Math.floor(Math.random() * 2 ** 52);
-}
-
 export class Ambient {
   /** It has no clock, and was asked for the time or for a random number. */
   hasRefused = false;
   readonly #now: number | null;
-  readonly #seed: number;
+  readonly #seed: string;
+  #draws = 0;
   #generator: Int32Array | undefined;
   #lines: LogLine[] | null = null;
   #room: number;
 
   /** The same seed gives the same numbers, so a call that runs again takes the same path. */
-  constructor(now: number | null, seed: number, consoleBytes: number) {
+  constructor(now: number | null, seed: string, consoleBytes: number) {
     this.#now = now;
     this.#seed = seed;
     this.#room = consoleBytes;
@@ -32,14 +32,17 @@ export class Ambient {
   }
 
   random(): number {
-    if (this.#now === null) throw this.#refusal('Math.random()');
-    if (this.#generator === undefined) {
-      this.#generator = Int32Array.of(this.#seed % 2 ** 32, this.#seed / 2 ** 32, this.#now, 1);
-      for (let round = 0; round < 16; round++) nextWord(this.#generator);
-    }
+    this.#generator ??= new Int32Array(this.#draw('Math.random()').buffer, 0, 4);
     return (
       ((nextWord(this.#generator) >>> 6) * 2 ** 27 + (nextWord(this.#generator) >>> 5)) / 2 ** 53
     );
+  }
+
+  /** Of version 4. */
+  uuid(): string {
+    const hex = bytesToHex(this.#draw('crypto.randomUUID()').subarray(0, 16));
+    const variant = '89ab'[Number.parseInt(hex.charAt(16), 16) % 4];
+    return `${hex.slice(0, 8)}-${hex.slice(8, 12)}-4${hex.slice(13, 16)}-${variant}${hex.slice(17, 20)}-${hex.slice(20)}`;
   }
 
   print(level: LogLevel, values: unknown[]): void {
@@ -57,6 +60,12 @@ export class Ambient {
     return lines;
   }
 
+  /** A hash, so that what a function has drawn tells nothing of the seed, or of any other draw. */
+  #draw(what: string): Uint8Array {
+    if (this.#now === null) throw this.#refusal(what);
+    return sha256(toUtf8(`${this.#seed} ${this.#draws++}`));
+  }
+
   #refusal(what: string): TypeError {
     this.hasRefused = true;
     return impurityError(what);
@@ -64,7 +73,7 @@ export class Ambient {
 }
 
 /** For a function with no clock, no random numbers and no console. */
-export const SILENT = new Ambient(null, 0, 0);
+export const SILENT = new Ambient(null, '', 0);
 
 /** The sfc32 generator. */
 function nextWord(state: Int32Array): number {

@@ -6,6 +6,11 @@ export function clip(text: unknown): string {
   return `${text}`.slice(0, MAX_MESSAGE).toWellFormed();
 }
 
+/** Only text is passed on: an object that a rule gives by mistake may be a stored entry. */
+export function reasonOfRule(given: unknown): string {
+  return typeof given === 'string' ? clip(given) : '';
+}
+
 export function describeThrown(thrown: unknown): string {
   return clip(inspect(thrown, 0));
 }

@@ -18,7 +18,6 @@ import type { Escalation } from '../runner/escalation.js';
 import { type Attempt, attemptOf, type Job, type Unit } from '../runner/job.js';
 import { encodeMessage } from '../sandbox/message.js';
 import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
-import { newSeed } from '../semantics/ambient.js';
 import type { Snapshot } from '../store/store.js';
 import type { Services } from './services.js';
 import { SnapshotReader } from './snapshot-reader.js';
@@ -48,7 +47,6 @@ export class SnapshotRun implements Job<Unit>, Unit {
   readonly #transaction: Transaction;
   readonly #call: VisitorCall<CheckedVisitor>;
   readonly #now: number | null;
-  readonly #seed = newSeed();
   #startedAt: number | undefined;
   /** The entries so far, encoded, so that another run can start with them. */
   readonly #fetched: Uint8Array[] = [];
@@ -172,8 +170,8 @@ export class SnapshotRun implements Job<Unit>, Unit {
       return { map: map.name, size, keys: [], values: [], expiries: [] };
     });
     const isolated = { onMiss: this.#onMiss, fetched: [...this.#fetched] };
-    const calls = [sandboxCallOf(this.#call, [])];
-    return { kind: 'calls', now: this.#now, seed: this.#seed, maps, calls, isolated };
+    const calls = [sandboxCallOf(this.#call, this.#transaction.seed, [])];
+    return { kind: 'calls', now: this.#now, maps, calls, isolated };
   }
 
   async #fetchInTime(fetch: Fetch): Promise<Uint8Array> {

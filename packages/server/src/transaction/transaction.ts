@@ -1,4 +1,5 @@
 import { required } from '../base/invariant.js';
+import { newSeed } from '../base/seed.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { GiveUp } from '../interpreter/budget.js';
 import type { Entry, KeyedValue } from '../model/entry.js';
@@ -50,6 +51,8 @@ export class Transaction implements ReadSource {
   readonly keys: readonly string[] | null;
   readonly visitors: readonly CheckedVisitor[];
   readonly ifHidden: Footprint['ifHidden'];
+  /** The same for all its runs, or a run would never find loaded a random key that the last one named. */
+  readonly seed = newSeed();
   /** For a signed-in user: one for each map, by the claims and facts that the transaction is judged by. */
   policies: readonly Policy[] | undefined;
   /** Whether a read rule hides entries from it. */

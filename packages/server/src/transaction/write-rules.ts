@@ -1,7 +1,9 @@
 // What the access rules say to the writes of a signed-in user.
 import { SojournError } from '@sojourn/serializer';
-import { holdsCode } from '@sojourn/serializer/internal';
+import { encodeValue, holdsCode } from '@sojourn/serializer/internal';
+import { required } from '../base/invariant.js';
 import type { Entry } from '../model/entry.js';
+import { VisitorError } from '../model/failures.js';
 import type { Subject, WriteSubject } from '../model/rule-arguments.js';
 import type { Asking, Inquiry } from './inquiry.js';
 import type { MapWrite } from './map-state.js';
@@ -16,9 +18,12 @@ function addsCode({ before, after }: MapWrite): boolean {
   return before === undefined || Buffer.compare(before.value, after.value) !== 0;
 }
 
-function refusal({ map, key }: MapWrite, what: string): SojournError {
+function refusal({ map, key }: MapWrite, what: string, reason?: string): SojournError {
   const entry = `the key ${JSON.stringify(key)} of the map ${JSON.stringify(map.name)}`;
-  return new SojournError('FORBIDDEN', `This user may not ${what} ${entry}. Nothing was changed.`);
+  const message = `This user may not ${what} ${entry}. Nothing was changed.`;
+  if (!reason) return new SojournError('FORBIDDEN', message);
+  const cause = encodeValue(Object.assign(new Error(reason), { stack: '' }), 'error');
+  return new VisitorError('FORBIDDEN', `${message} The rule says: ${reason}`, cause);
 }
 
 /** The writes that replace or delete an entry which the user may not read. */
@@ -79,7 +84,10 @@ export function* checkWriteRules(
     const refused = asked[at];
     if (refused === undefined) continue;
     const verb = asked[at - 1] === refused ? 'bring forward the expiry of' : 'write';
-    return refusal(refused, refused.after ? verb : 'delete');
+    const reason = rule?.reasons.get(required(subjects[at], 'each write has its subject'));
+    // The reason may rest on the entry that is there, so only a user who may read that entry gets it.
+    const isTold = reason && (yield* onHiddenEntries(inquiry, transaction, [refused])).size === 0;
+    return refusal(refused, refused.after ? verb : 'delete', isTold ? reason : undefined);
   }
 
   // A call that creates an entry only if there is none must not replace one that it cannot see.

@@ -156,6 +156,11 @@ function toBigInt([value]: Args): bigint {
   return smallBigInt(BigInt(primitive(value) as number));
 }
 
+function randomUUID(): string {
+  spend(300);
+  return current.ambient.uuid();
+}
+
 function printer(level: LogLevel): Implementation {
   return (args) => {
     spend(200);
@@ -179,6 +184,7 @@ const IMPLEMENTATIONS: Table<Implementation> = [
   ),
   ...natives('Math.', Math, 'min max pow hypot atan2 imul', numeric),
   ['Math.random', () => current.ambient.random()],
+  ['crypto.randomUUID', randomUUID],
   ...natives('Number.', Number, 'isInteger isSafeInteger isFinite isNaN', (value) => value),
   ...unary(natives('', globalThis, 'isFinite isNaN', numeric)),
   ...unary(

@@ -84,7 +84,7 @@ function view(map: TransactionMap): unknown {
   };
 }
 
-export function runCalls({ now, seed, maps, calls, isolated }: CallsJob, reports: unknown[]): void {
+export function runCalls({ now, maps, calls, isolated }: CallsJob, reports: unknown[]): void {
   const known = new Map(maps.map((packed) => [packed.map, new KnownMap(packed)]));
   const mapNamed = (name: string): KnownMap => required(known.get(name), 'a job has its maps');
   for (const page of isolated?.fetched ?? []) {
@@ -92,8 +92,8 @@ export function runCalls({ now, seed, maps, calls, isolated }: CallsJob, reports
     mapNamed(fetched.map).learn(fetched);
   }
   let startedAt = runningTime();
-  for (const { puts, call, mayChangeObjects } of calls) {
-    const ambient = new Ambient(now, seed + reports.length, limits.consoleBytes);
+  for (const { puts, call, seed, mayChangeObjects } of calls) {
+    const ambient = new Ambient(now, seed, limits.consoleBytes);
     enter(ambient);
     for (const { map, key, after } of puts) mapNamed(map).put(key, after ?? null);
     discovery = new Discovery();

@@ -55,7 +55,7 @@ export function runProject(
   let now = realNow();
   for (const { projection, changes, sides } of units) {
     const started = now;
-    const ambient = new Ambient(null, 0, limits.consoleBytes);
+    const ambient = new Ambient(null, '', limits.consoleBytes);
     // Listed before it is complete, so that a unit which is cut off shows how far it got.
     const outcome: ProjectOutcome = { done: 0, ms: 0, matches: [], logs: null, failure: null };
     outcomes.push(outcome);

@@ -13,7 +13,7 @@ function indexKeysOfEntry(
   bytes: Uint8Array,
   key: string,
 ): EntryIndexKeys {
-  const ambient = new Ambient(null, 0, 0);
+  const ambient = new Ambient(null, '', 0);
   try {
     return nested(ambient, () => indexKeysOf(build(keyOf)(decode(bytes), key), multi));
   } catch {

@@ -4,7 +4,13 @@ import type { LoadJob, LoadOutcome } from '../../model/jobs.js';
 import { Ambient, current, enter } from '../../semantics/ambient.js';
 import { describeThrown } from '../../semantics/format.js';
 import { missingExport } from '../library-errors.js';
-import { GLOBAL_OBJECT_NAMES, INERT_BUILT_INS, MISSING, STAND_INS } from '../library-globals.js';
+import {
+  CRYPTO_ALIAS,
+  GLOBAL_OBJECT_NAMES,
+  INERT_BUILT_INS,
+  MISSING,
+  STAND_INS,
+} from '../library-globals.js';
 import { seal } from './seal.js';
 
 type Exports = Map<string | null, unknown>;
@@ -31,7 +37,10 @@ function refuseGlobal({ refuse }: LibraryHost, name: string): never {
 }
 
 function makeGlobals(host: LibraryHost): Record<string, unknown> {
-  const globals = host.evaluate(`{ ${BUILT_INS.join(', ')} }`) as Record<string, unknown>;
+  const globals = host.evaluate(`{ ${BUILT_INS.join(', ')}, ${CRYPTO_ALIAS}: crypto }`) as Record<
+    string,
+    unknown
+  >;
   for (const name of STAND_INS) {
     // Not an arrow function, for which `new` and `instanceof` would throw a plain TypeError.
     function standIn(): never {
@@ -65,13 +74,16 @@ function listExports(namespace: Record<string, unknown>): Exports {
   );
 }
 
-export function loadLibraries({ names, script, now }: LoadJob, host: LibraryHost): LoadOutcome {
+export function loadLibraries(
+  { names, script, now, seed }: LoadJob,
+  host: LibraryHost,
+): LoadOutcome {
   // The same in every process, so that all of them hold the same values.
-  enter(new Ambient(now, 0, 0));
+  enter(new Ambient(now, seed, 0));
   let loading: string | null = null;
   try {
     const globals = makeGlobals(host);
-    const builtIns = [...BUILT_INS, ...INERT_BUILT_INS].map((name) => globals[name]);
+    const builtIns = [...BUILT_INS, ...INERT_BUILT_INS, CRYPTO_ALIAS].map((name) => globals[name]);
     const scope = Object.keys(globals).filter((name) => !BUILT_INS.includes(name));
     const run = host.evaluate(`({ ${scope} }, ${MISSING}) => { ${script}\nreturn libraries; }`);
     const loaders = (run as (...given: object[]) => Loaders)(globals, makeMissing(host));

@@ -20,9 +20,9 @@ export function rehearsal(): Uint8Array {
     { kind: 'update', maps: [map], argument: 'one', visitor: visitor(-2) },
   ];
   const job: CallsJob = {
-    ...{ kind: 'calls', now: 0, seed: 0, isolated: null },
+    ...{ kind: 'calls', now: 0, isolated: null },
     maps: [{ map, size: 1, keys: [key], values, expiries: [0] }],
-    calls: calls.map((call) => ({ puts: [], call, mayChangeObjects: true })),
+    calls: calls.map((call) => ({ puts: [], call, seed: '', mayChangeObjects: true })),
   };
   const definitions = sources.map((source, at) => {
     return { serial: -1 - at, source, names: [], asUpdater, setsVariable: false };

@@ -2,6 +2,7 @@
 import {
   BUILT_INS,
   type Compiled,
+  CRYPTO,
   createRuntime,
   type Runtime,
   SERVER_LOCALE,
@@ -25,7 +26,8 @@ const defined = new Map<number, Definition & { compiled?: Compiled }>();
 export function startRuntime(given: Limits): void {
   limits = given;
   const structuredClone = (value: unknown): unknown => decode(encode(value, 'value'));
-  evaluate = lockDown(BUILT_INS, { structuredClone });
+  const crypto = { randomUUID: () => current.ambient.uuid() };
+  evaluate = lockDown([...BUILT_INS, CRYPTO], { structuredClone, crypto });
   // A visitor can catch one, and so reach the class.
   harden(SojournError);
   runtime = createRuntime({
