@@ -14,6 +14,7 @@ export const STRESS_TESTS = [
   'packages/server/test/{crowds,faults,guards,runaways}.test.ts',
   'packages/server/test/indexes/{indexes,twins}.test.ts',
   'packages/server/test/rules/{facts-races,model,races,sign-in,two-worlds}.test.ts',
+  'packages/server/test/triggers/{faults,model}.test.ts',
   'packages/client/test/{paging,slow-link}.test.ts',
 ];
 
@@ -22,7 +23,7 @@ export const TOOL_TESTS = ['packages/*/test/tools/*.test.ts'];
 
 /** These start whole programs, many times. `npm run test:programs` runs them. */
 export const PROGRAM_TESTS = [
-  'packages/server/test/cli/{backup,careful,check,commands,confine,everyday,import,serve}.test.ts',
+  'packages/server/test/cli/{backup,careful,check,commands,confine,everyday,import,serve,triggers}.test.ts',
   'packages/server/test/{operations,processes}.test.ts',
   'examples/*/test/*.test.ts',
 ];

@@ -17,6 +17,7 @@ import { largeWork, recovery } from './workloads/storage.js';
 import { stream } from './workloads/stream.js';
 import { subscriptions } from './workloads/subscriptions.js';
 import { transfers } from './workloads/transfers.js';
+import { triggers, triggersOnRedis } from './workloads/triggers.js';
 import { views } from './workloads/views.js';
 import { ycsb } from './workloads/ycsb.js';
 
@@ -34,6 +35,8 @@ const WORKLOADS: Record<string, () => Promise<void>> = {
   'signed-in': signedIn,
   views,
   facts,
+  triggers,
+  'triggers-on-redis': triggersOnRedis,
   indexes,
   everyday,
   maps: manyMaps,

@@ -106,8 +106,10 @@ describe.each([first, second])('the release $commit', (release) => {
   test('has the same code ids, hashes and serialized closures', () => {
     const [min, tags] = [3, new Set(['a'])];
     const helper = (n) => n > min;
+    const crypto = { randomUUID: () => 'A capture of this name came before the global.' };
     const functions = [
       (row) => row.n + 1,
+      () => crypto.randomUUID(),
       (row) => helper(row.n) && tags.has(row.tag),
       function count(...rows) {
         return rows.length + min + 'é😀, and a source that is longer than a short string'.length;
@@ -118,7 +120,7 @@ describe.each([first, second])('the release $commit', (release) => {
     if (release === second) functions.push(() => link.host);
     for (const fn of functions) {
       const [old, now] = [release, current].map(({ closure }) =>
-        closure(fn, { min, tags, helper, link }),
+        closure(fn, { min, tags, helper, link, crypto }),
       );
       expect([now.descriptor.codeId, now.hash]).toEqual([old.descriptor.codeId, old.hash]);
       expect([...current.serialize(now)]).toEqual([...release.serialize(old)]);
@@ -172,6 +174,23 @@ describe.each([first, second])('the release $commit', (release) => {
       code: 'VERSION_MISMATCH',
       message: expect.stringContaining('format 2'),
     });
+  });
+
+  test('cannot go round a trigger, on Redis or by restoring a backup', async () => {
+    const options = onRedis();
+    const old = await release.start(options);
+    await old.db.map('m').set('a', 1);
+    const { server, map } = await scene(options);
+    await map.setTrigger('positive', {}, ({ after }) => {
+      if (after < 0) throw new RangeError('It must be positive.');
+    });
+    expect((await errorOf(old.db.map('m').set('a', -1))).code).toBe('STORE_UNAVAILABLE');
+    expect(await map.get('a')).toBe(1);
+
+    const folder = scratchFolder();
+    await exec([process.execPath, COMMAND, 'export', 'all.backup', '--url', server.url], folder);
+    const restore = [process.execPath, release.command, 'restore', 'all.backup', '--dry-run'];
+    expect((await errorOf(exec(restore, folder))).message).toContain('version 3');
   });
 
   test("has tests of its types that compile with today's client", async () => {

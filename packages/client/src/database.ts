@@ -1,6 +1,6 @@
 // biome-ignore-all lint/complexity/noArguments: an option that the types forbid must not be ignored
 import type { Captures } from '@sojourn/serializer';
-import { check, invalid, isObject, type Rule, refuseOptions } from '@sojourn/serializer/arguments';
+import { invalid, refuseOptions } from '@sojourn/serializer/arguments';
 import { checkKey, Up } from '@sojourn/serializer/protocol';
 import { clock } from '#platform';
 import type { Draft } from './calls/call.js';
@@ -9,32 +9,16 @@ import { ask, readValue } from './calls/reply.js';
 import type { CallContext } from './context.js';
 import { caughtUp } from './live/caught-up.js';
 import { contextOf, SojournMap } from './map.js';
+import {
+  type MapReaders,
+  type MapTransactions,
+  readMaps,
+  type TransactionMaps,
+} from './named-maps.js';
 import { settleNow } from './query-plan.js';
 import { QueryResult, type ResultPlan } from './query-result.js';
 import { explainRefusal, USE_A_TRANSACTION } from './stays.js';
-import type { MapReader, MapTransaction, Sync } from './visitor-types.js';
-
-/** A map of any values. `SojournMap<unknown>` would not do: a map both takes and gives its values. */
-type AnyMap = Pick<SojournMap<unknown>, 'name' | 'size' | 'clear'>;
-
-/** The maps of a transaction: `{ stock, orders }` or `[stock, orders]`. */
-export type TransactionMaps<Maps> = { readonly [Name in keyof Maps]: AnyMap };
-
-type ValueOf<Map> = Map extends SojournMap<infer Value> ? Value : never;
-
-/** What the visitor of `db.applyTo` or `db.view` gets. */
-export type MapReaders<Maps> = { readonly [Name in keyof Maps]: MapReader<ValueOf<Maps[Name]>> };
-
-/** What the visitor of `db.update` gets. */
-export type MapTransactions<Maps> = {
-  readonly [Name in keyof Maps]: MapTransaction<ValueOf<Maps[Name]>>;
-};
-
-const MAPS: Rule = [
-  'an object of maps such as { stock, orders }, or an array of them',
-  (value) => isObject(value) && !(value instanceof SojournMap),
-];
-const MAP: Rule = ['a map from db.map(name)', (value) => value instanceof SojournMap];
+import type { Sync } from './visitor-types.js';
 
 /** All the maps of a client, with some captures declared. */
 export class Database {
@@ -111,17 +95,9 @@ export class Database {
     extra: unknown,
   ): Draft {
     refuseOptions(`db.${method}`, extra);
-    check(`The maps of db.${method}`, maps, MAPS);
-    const fields = Object.entries(Array.isArray(maps) ? Array.from(maps) : maps);
-    if (fields.length === 0) throw invalid(`db.${method} needs a map, as in { stock, orders }.`);
-    const names = fields.map(([field, map]) => {
-      const what = `${JSON.stringify(field)} among the maps of db.${method}`;
-      check(what, map, MAP);
-      if (contextOf(map).requests === this.#context.requests) return contextOf(map).map;
-      throw invalid(`${what} belongs to another client. Take all of them from this one.`);
-    });
-    const packed = this.#context.pack(`The visitor of db.${method}`, visitor);
-    return [tag, 0, names, Array.isArray(maps) ? 'array' : fields.map(([field]) => field), packed];
+    const [names, argument] = readMaps(`db.${method}`, maps, this.#context, contextOf);
+    if (names.length === 0) throw invalid(`db.${method} needs a map, as in { stock, orders }.`);
+    return [tag, 0, names, argument, this.#context.pack(`The visitor of db.${method}`, visitor)];
   }
 }
 

@@ -27,9 +27,11 @@ import { ask, type Reader, readAsIs, readValue } from './calls/reply.js';
 import type { MapContext } from './context.js';
 import { buildIndex, INDEX_RULES, type IndexInfo, type IndexOptions } from './indexes.js';
 import type { Change, SubscribeOptions, Subscription } from './live/subscription.js';
+import { type MapTransactions, readMaps, type TransactionMaps } from './named-maps.js';
 import { Query } from './query.js';
 import { type IndexQueryOptions, PlanBuilder, type QueryOptions } from './query-plan.js';
 import { explainRefusal, USE_A_TRANSACTION } from './stays.js';
+import type { TriggerChange, TriggerInfo } from './triggers.js';
 import type {
   MapReader,
   MapTransaction,
@@ -71,8 +73,8 @@ function readValues<Value>(payload: Payload): (Value | undefined)[] {
   return (payload as (Uint8Array | null)[]).map(readValue<Value>);
 }
 
-/** The way past the public interface, for transactions across maps. */
-export let contextOf: (map: SojournMap<unknown>) => MapContext;
+/** The way past the public interface, for transactions across maps. Undefined for what is no map. */
+export let contextOf: (map: unknown) => MapContext | undefined;
 
 /**
  * A named map on the server, ordered by key. Calls on one key take effect in the order made, awaited
@@ -82,7 +84,7 @@ export class SojournMap<Value> {
   readonly #context: MapContext;
 
   static {
-    contextOf = (map) => map.#context;
+    contextOf = (map) => (map instanceof SojournMap ? map.#context : undefined);
   }
 
   constructor(context: MapContext) {
@@ -299,7 +301,7 @@ export class SojournMap<Value> {
       checkOptions('createIndex', options, INDEX_RULES);
       const index = {
         map: this.name,
-        name: this.#indexName(name),
+        name: this.#name('An index', name),
         keyOf: this.#context.pack('The function of createIndex', keyOf),
       };
       return buildIndex(
@@ -328,7 +330,51 @@ export class SojournMap<Value> {
     return this.#ask(
       this.dropIndex,
       readAsIs<boolean>,
-      () => [Up.DropIndex, 0, this.name, this.#indexName(name)],
+      () => [Up.DropIndex, 0, this.name, this.#name('An index', name)],
+      arguments[1],
+    );
+  }
+
+  /**
+   * Stores a function that the server runs for each entry that changes, in the same commit, whoever
+   * changes it. A throw undoes the change. It replaces any of that name, so it can be called at each start.
+   */
+  setTrigger<const Maps extends TransactionMaps<Maps>, Result, Later = never>(
+    name: string,
+    maps: Maps,
+    trigger: Sync<[change: TriggerChange<Value>, maps: MapTransactions<Maps>], Result, Later>,
+  ): Promise<void> {
+    return this.#ask(
+      this.setTrigger,
+      readNothing,
+      () => [
+        Up.SetTrigger,
+        0,
+        this.name,
+        this.#name('A trigger', name),
+        ...readMaps('setTrigger', maps, this.#context, contextOf),
+        this.#context.pack('The function of setTrigger', trigger),
+      ],
+      arguments[3],
+    );
+  }
+
+  /** By name, which is the order in which they run. */
+  triggers(): Promise<TriggerInfo[]> {
+    return this.#ask(
+      this.triggers,
+      readValue<TriggerInfo[]>,
+      () => [Up.Triggers, 0, this.name],
+      arguments[0],
+    );
+  }
+
+  /** Resolves to whether it was there. */
+  dropTrigger(name: string): Promise<boolean> {
+    return this.#ask(
+      this.dropTrigger,
+      readAsIs<boolean>,
+      () => [Up.DropTrigger, 0, this.name, this.#name('A trigger', name)],
       arguments[1],
     );
   }
@@ -364,8 +410,8 @@ export class SojournMap<Value> {
     return key;
   }
 
-  #indexName(name: string): string {
-    checkKey(name, this.#context.requests.limits.keyBytes, "An index's name");
+  #name(of: 'An index' | 'A trigger', name: string): string {
+    checkKey(name, this.#context.requests.limits.keyBytes, `${of}'s name`);
     return name;
   }
 

@@ -1,5 +1,6 @@
 import { sha256 } from '@noble/hashes/sha2';
 import { concatBytes } from '@noble/hashes/utils';
+import { withVariant } from './built-ins.js';
 import { SourceCache } from './cache.js';
 import { type Parts, partsOf } from './captures/brand.js';
 import { checkCaptures } from './captures/inert.js';
@@ -69,7 +70,7 @@ export function deserialize(input: Uint8Array): Closure {
   const hasCaptures = captures === null || captures instanceof Uint8Array;
   if (typeof name !== 'string' || !hasCode || !hasCaptures || rest.length > 0)
     throw damaged('they are not a name, code and captures');
-  if (new Set(table.map(([source]) => source)).size < table.length)
+  if (new Set(table.map(([source, names]) => withVariant(source, { names }))).size < table.length)
     throw damaged('their code table repeats itself');
   const codes = table.map(([source, names]) => admitCode({ source, names }));
   const parts = { name, codes, captures };

@@ -43,9 +43,9 @@ test('version 2 of a page token', () => {
 test('version 2 of an index catalog, and its row for bytes', () => {
   const catalog =
     '92029901c41a95a6627948617368c3c2c09192ab75203d3e20752e6861736890a57265616479c003c0c002c3';
-  const records = decodeCatalog(Buffer.from(catalog, 'hex'));
+  const records = decodeCatalog(Buffer.from(catalog, 'hex')).indexes;
   expect(records).toMatchObject([{ id: 1, state: 'ready', rowFormat: 2, isRestored: true }]);
   expect(decodeDefinition(records[0].definition)).toMatchObject({ name: 'byHash', unique: true });
-  expect(Buffer.from(encodeCatalog(records)).toString('hex')).toBe(catalog);
+  expect(Buffer.from(encodeCatalog(records, [])).toString('hex')).toBe(catalog);
   expect(indexKeysOf(Uint8Array.of(0, 255), false).indexKeys).toEqual(['\x0c\x0d00ff\x01a']);
 });

@@ -6,6 +6,7 @@ import { expect, test } from 'vitest';
 import { decodeBackup, encodeBackup } from '../src/cli/backup/format.js';
 import { decodeCatalog, encodeCatalog } from '../src/indexes/catalog-record.js';
 import { decodeDefinition, encodeDefinition } from '../src/indexes/definition.js';
+import { decodeTrigger, encodeTrigger } from '../src/triggers/definition.js';
 
 const hex = (bytes) => Buffer.from(bytes).toString('hex');
 
@@ -60,7 +61,8 @@ test('a damaged catalog or definition is reported as damage', () => {
   const index = { name: 'byN', unique: true, multi: false, codes, captures: null };
   const definition = encodeDefinition(index);
   const record = { id: 1, state: 'ready', builtUpTo: null, builtCount: 0, failure: null };
-  const catalog = encodeCatalog([{ ...record, definition }]);
+  const trigger = encodeTrigger({ ...index, map: 'm', maps: [], argument: [], locale: null });
+  const catalog = encodeCatalog([{ ...record, definition }], [{ bytes: trigger }]);
   // A map, a date, a record of msgpackr, a cycle, a false length, and items of the wrong types.
   const foreign = [
     '80',
@@ -73,6 +75,7 @@ test('a damaged catalog or definition is reported as damage', () => {
   for (const [decode, bytes] of [
     [decodeCatalog, catalog],
     [decodeDefinition, definition],
+    [decodeTrigger, trigger],
   ]) {
     const inputs = [
       ...Array.from(bytes, (_, length) => bytes.subarray(0, length)),

@@ -35,6 +35,7 @@ export function* inBatches<From, To>(
 export interface BulkTarget {
   readonly map: string;
   readonly ttlMs?: number;
+  readonly isRestore?: boolean;
 }
 
 /**
@@ -140,12 +141,15 @@ class Batch extends Call {
 
   constructor(
     bulk: BulkWrite,
-    { map, ttlMs }: BulkTarget,
+    { map, ttlMs = 0, isRestore }: BulkTarget,
     entries: WireEntry[],
     start: number,
     deadline: number,
   ) {
-    super([Up.SetMany, 0, map, entries, ttlMs ?? 0], deadline);
+    super(
+      [Up.SetMany, 0, map, entries, ttlMs, ...(isRestore ? ([true] as const) : ([] as const))],
+      deadline,
+    );
     this.#bulk = bulk;
     this.#start = start;
     this.#count = entries.length;

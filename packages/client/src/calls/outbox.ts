@@ -132,6 +132,12 @@ export class Outbox {
           draft[6],
           draft[7],
         ];
+      case Up.SetTrigger: {
+        const [tag, , map, name, maps, argument, trigger, restored] = draft;
+        const visitor = this.#visitor(trigger, id);
+        if (restored) return [tag, id, map, name, maps, argument, visitor, restored];
+        return [tag, id, map, name, maps, argument, visitor];
+      }
       case Up.ApplyTo:
       case Up.Update:
       case Up.View:

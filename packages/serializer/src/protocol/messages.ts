@@ -31,6 +31,7 @@ export const Up = {
   Indexes: 26,
   TryEntries: 27,
   CatchUp: 28,
+  Triggers: 29,
   Set: 32,
   SetMany: 33,
   Delete: 34,
@@ -42,6 +43,8 @@ export const Up = {
   Expire: 41,
   ChangeEach: 42,
   DropIndex: 43,
+  SetTrigger: 44,
+  DropTrigger: 45,
   Stream: 48,
   Subscribe: 49,
   Watch: 50,
@@ -75,7 +78,7 @@ type Down = typeof Down;
 /** A function: its encoded captures, then the handles of its own code and of the code they hold. */
 export type WireVisitor = [captures: Uint8Array | null, ...handles: number[]];
 
-/** What the indexes of a map would say to some entries. Each `at` is a position among those. */
+/** What the indexes and triggers of a map would say to some entries. Each `at` is a position among those. */
 export interface Trial {
   /** The first entry that one of them would refuse by itself. */
   readonly refusal: { readonly at: number; readonly message: string } | null;
@@ -185,9 +188,22 @@ export type Control =
 /** Calls on maps, which take effect in the order sent. Each gets one `Result` or `Failure`. */
 export type MapCall<Visitor = WireVisitor> =
   | [tag: Up['Get'] | Up['Has'] | Up['Ttl'] | Up['Delete'], id: number, map: string, key: string]
-  | [tag: Up['DropIndex'], id: number, map: string, name: string]
+  | [tag: Up['DropIndex'] | Up['DropTrigger'], id: number, map: string, name: string]
   | [tag: Up['GetMany'], id: number, map: string, keys: string[]]
-  | [tag: Up['Size'] | Up['Clear'], id: number, map: string]
+  | [tag: Up['Size'], id: number, map: string]
+  // With `isRestore`, this and `SetMany` fire no trigger.
+  | [tag: Up['Clear'], id: number, map: string, isRestore?: boolean]
+  | [
+      tag: Up['SetTrigger'],
+      id: number,
+      map: string,
+      name: string,
+      maps: string[],
+      argument: Exclude<MapsArgument, 'one'>,
+      trigger: Visitor,
+      // For a trigger from a backup. A trial only tells whether it could be set.
+      restored?: [locale: [timeZone: string, language: string] | null, isTrial: boolean],
+    ]
   // A `ttlMs` of 0 is none.
   | [
       tag: Up['Set'] | Up['SetIfAbsent'],
@@ -199,7 +215,14 @@ export type MapCall<Visitor = WireVisitor> =
     ]
   | [tag: Up['SetKeepingTtl'], id: number, map: string, key: string, value: Uint8Array]
   | [tag: Up['Expire'], id: number, map: string, key: string, ttlMs: number]
-  | [tag: Up['SetMany'], id: number, map: string, entries: WireEntry[], ttlMs: number]
+  | [
+      tag: Up['SetMany'],
+      id: number,
+      map: string,
+      entries: WireEntry[],
+      ttlMs: number,
+      isRestore?: boolean,
+    ]
   | [tag: Up['ApplyToKey'], id: number, map: string, key: string, visitor: Visitor]
   | [
       tag: Up['UpdateKey'],
@@ -256,7 +279,7 @@ export type Request<Visitor = WireVisitor> =
   | [tag: Up['CatchUp'], id: number]
   // Gets `Items` and `Patch`es, as `Watch` does.
   | [tag: Up['View'], id: number, maps: string[], argument: MapsArgument, visitor: Visitor]
-  | [tag: Up['Indexes'], id: number, map: string]
+  | [tag: Up['Indexes'] | Up['Triggers'], id: number, map: string]
   // It writes nothing, and its result is a `Trial`.
   | [
       tag: Up['TryEntries'],
@@ -265,6 +288,7 @@ export type Request<Visitor = WireVisitor> =
       entries: WireEntry[],
       definitions: Uint8Array[],
       replaces: boolean,
+      firesTriggers?: boolean,
     ]
   // Gets `Items`, each an encoded `{ done, total }`, then a `Result` once the index is ready.
   | [
@@ -309,7 +333,14 @@ export type ServerMessage =
   | [tag: Down['Changes'], id: number, cost: number, changes: WireChange[]]
   | [tag: Down['Ready'] | Down['Progress'], id: number, cursor: string]
   | [tag: Down['Entries'], id: number, cost: number, map: string, entries: WireEntry[]]
-  | [tag: Down['Definitions'], id: number, cost: number, map: string, definitions: Uint8Array[]];
+  | [
+      tag: Down['Definitions'],
+      id: number,
+      cost: number,
+      map: string,
+      indexes: Uint8Array[],
+      triggers?: Uint8Array[],
+    ];
 
 /** The server pauses a stream, subscription, watch or dump once this much cost is not given back. */
 export const CREDIT_WINDOW = 1 << 20;

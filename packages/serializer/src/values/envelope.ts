@@ -1,3 +1,4 @@
+import { withVariant } from '../built-ins.js';
 import type { ValueLimits } from '../limits.js';
 import { checkItems, Decoder, type MakeClosure } from './decoder.js';
 import { Encoder, type EncoderOptions, type PartsOf } from './encoder.js';
@@ -32,7 +33,7 @@ function readCodeTable(reader: Reader): { source: string; names: string[] }[] {
     checkItems(reader.arrayHeader(), 2);
     return { source: reader.string(), names: reader.list(() => reader.string()) };
   });
-  const sources = new Set(codes.map((code) => code.source));
+  const sources = new Set(codes.map((code) => withVariant(code.source, code)));
   if (codes.length === 0 || sources.size < codes.length) {
     throw damaged('a code table is empty or repeats itself');
   }

@@ -21,7 +21,7 @@ export interface Limits {
   transactionBytes: number;
   /** Maps that one transaction names. */
   transactionMaps: number;
-  /** A key call, a transaction, one run of a view, or a subscription's stages on one change. */
+  /** A key call, a transaction, one run of a view or of a trigger, or a subscription's stages on one change. */
   callMs: number;
   /** The time that a query spends in the sandbox. Waiting for its reader does not count. */
   queryMs: number;
@@ -60,7 +60,7 @@ export interface Limits {
   userWriteBytes: number;
   /** New maps that one signed-in user may make in a day. */
   userMaps: number;
-  /** Maps that hold entries or indexes. Signed-in users leave the last tenth to the back end. */
+  /** Maps that hold entries, indexes or triggers. Signed-in users leave the last tenth to the back end. */
   maps: number;
   /** Indexes of one map. No more than 254 are possible. */
   indexes: number;
@@ -68,6 +68,10 @@ export interface Limits {
   indexBytes: number;
   /** Items of one entry in a multi index. */
   indexItems: number;
+  /** Triggers of one map. */
+  triggers: number;
+  /** A trigger's function with its captures. */
+  triggerBytes: number;
   /** Functions that one connection has defined. The client replaces the least recently used. */
   codeHandles: number;
   /** The source of those functions, in UTF-16 code units. */
@@ -76,7 +80,7 @@ export interface Limits {
   cachedCode: number;
   /** What one call may print through `console`. */
   consoleBytes: number;
-  /** Extra sandbox processes for slow calls, and as many each for slow queries, views and slow views. */
+  /** Extra sandbox processes for slow calls, and as many each for slow queries, views, slow views, triggers and slow triggers. */
   slowProcesses: number;
 }
 
@@ -105,6 +109,8 @@ const FIXED_DEFAULTS = {
   indexes: 32,
   indexBytes: 64 * KiB,
   indexItems: 10_000,
+  triggers: 32,
+  triggerBytes: 256 * KiB,
   codeHandles: 1024,
   codeBytes: 2 * MiB,
   cachedCode: 2048,

@@ -2,6 +2,7 @@ import { type Logger, pino } from 'pino';
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { escapeLines } from './escape.js';
 import type { LogFormat, LogLevel } from './options.js';
+import { TriggerMetrics } from './trigger-metrics.js';
 
 const SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 30];
 const LOGGED_SOURCE = 2000;
@@ -53,7 +54,7 @@ interface RunCounts {
   readonly sandboxed: Record<SandboxReason, number>;
 }
 
-/** A server's log and metrics. No label holds a user's text, so the series are bounded. */
+/** A server's log and metrics. Only the labels of triggers hold a client's text, and their series are bounded too. */
 export class Monitor {
   readonly log: Logger;
   readonly registry = new Registry();
@@ -79,6 +80,7 @@ export class Monitor {
   readonly viewRuns = this.counter('view_runs', 'Runs of watched views and of facts.');
   readonly factsFailures = this.counter('facts_failures', "Runs of a user's facts that failed.");
   readonly sandboxStarts = this.counter('sandbox_starts', 'Sandbox processes started.');
+  readonly triggers = new TriggerMetrics(this.registry);
   readonly runs: RunCounts = {
     interpreted: 0,
     sandboxed: { disabled: 0, code: 0, order: 0, budget: 0, value: 0, operation: 0 },
@@ -136,7 +138,7 @@ export class Monitor {
     ms: number,
     map: string,
     visitors: readonly { code: { id: string; source: string } }[],
-    suggestIndex?: () => string | undefined,
+    details?: () => object,
   ): void {
     if (ms < this.#slowVisitorMs || visitors.length === 0) return;
     this.slowVisitors.inc();
@@ -144,10 +146,7 @@ export class Monitor {
       id,
       source: source.slice(0, LOGGED_SOURCE),
     }));
-    this.log.warn(
-      { map, ms: Math.round(ms), code, suggestedIndex: suggestIndex?.() },
-      'slow visitor',
-    );
+    this.log.warn({ map, ms: Math.round(ms), code, ...details?.() }, 'slow visitor');
   }
 
   #histogram(name: string, help: string): Histogram {

@@ -57,13 +57,13 @@ export class Functions {
   }
 
   from(text: string, flag: string): TextFunction {
-    return this.#close(evaluate(text, flag));
+    return this.close(evaluate(text, flag));
   }
 
   /** A function of two parameters is the comparison. One of fewer gives what to compare. */
   comparison(text: string, flag: string, sign: 1 | -1): (a: unknown, b: unknown) => number {
     const fn = evaluate(text, flag);
-    const given: (...elements: unknown[]) => number = this.#close(fn);
+    const given: (...elements: unknown[]) => number = this.close(fn);
     if (fn.length >= 2) {
       return sign > 0 ? given : closure((a: unknown, b: unknown) => given(b, a), { given });
     }
@@ -81,7 +81,7 @@ export class Functions {
     );
   }
 
-  #close(fn: TextFunction): TextFunction {
+  close(fn: TextFunction): TextFunction {
     try {
       return closure(fn, this.#captures);
     } catch (error) {

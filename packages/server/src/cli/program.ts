@@ -8,6 +8,7 @@ import { addKeyCommands } from './grammar/keys.js';
 import { addQueryCommands } from './grammar/queries.js';
 import { addServeCommand } from './grammar/serve.js';
 import { clientCommand, clientOptions, examples, noteOverriddenFlags } from './grammar/shared.js';
+import { addTriggerCommands } from './grammar/triggers.js';
 
 /** Lets `--url`, `--token` and `--json` stand before the command too, as in a shell alias. */
 function handDown(program: Command, command: Command): void {
@@ -44,6 +45,7 @@ export function createProgram(): Command {
   addKeyCommands(program);
   addQueryCommands(program);
   addIndexCommands(program);
+  addTriggerCommands(program);
   clientCommand(program, 'repl', 'open a JavaScript prompt with a connected client as db')
     .addHelpText('after', examples('repl', 'repl < script.js'))
     .action(async (options) => (await import('./commands/repl.js')).repl(options));

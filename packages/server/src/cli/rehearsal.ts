@@ -16,6 +16,7 @@ interface LoadPlan {
   readonly definitions: Uint8Array[];
   /** The map is cleared first. */
   readonly replaces: boolean;
+  readonly firesTriggers: boolean;
 }
 
 export class Rehearsal {
@@ -27,18 +28,19 @@ export class Rehearsal {
   /** For each value of a unique index so far, the place of its key in `#written`. */
   readonly #claims = new KeyOwners();
 
-  /** Undefined if the map has nothing to lose and no index. It throws if a definition cannot be made. */
+  /** Undefined if the map has nothing to lose, and no index or trigger to meet. It throws if a definition cannot be made. */
   static async begin(db: Client, map: string, plan: LoadPlan): Promise<Rehearsal | undefined> {
-    let indexes: unknown[];
+    let checks: unknown[];
     try {
-      indexes = await db.map(map).indexes();
+      checks = await db.map(map).indexes();
+      if (plan.firesTriggers) checks.push(...(await db.map(map).triggers()));
     } catch (error) {
       // A token that may only write can still add entries.
       if ((error as { code?: string }).code === 'FORBIDDEN' && !plan.replaces) return undefined;
       throw error;
     }
     await tryEntries(db, map, [], plan);
-    const isNeeded = indexes.length > 0 || (plan.replaces && (await db.map(map).size()) > 0);
+    const isNeeded = checks.length > 0 || (plan.replaces && (await db.map(map).size()) > 0);
     return isNeeded ? new Rehearsal(db, map, plan) : undefined;
   }
 

@@ -48,6 +48,8 @@ export function bytesOfAnswer({ payload, error }: Answer): number {
 /** All that a call does. A deferred call's answer is worked out when the calls before it are staged. */
 export interface Effect {
   readonly changes: readonly Change[];
+  /** For an interpreted transaction that ran beside pending writes: what it read of each map. Null is any key. */
+  keysRead?: readonly (readonly string[] | null)[];
   answer(): Answer;
 }
 

@@ -3,19 +3,21 @@ import type { SojournError } from '@sojourn/serializer';
 import { CostMeter, nextChunkSize } from '../base/cost.js';
 import { tooLarge } from '../base/errors.js';
 import { Pacer } from '../base/pacing.js';
+import { newSeed } from '../base/seed.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { entriesOf } from '../store/entry-record.js';
 import { bytesOfWrite } from '../store/store.js';
 import { countRows, type IndexMove } from '../transaction/index-rows.js';
-import type { MapState, MapWrite } from '../transaction/map-state.js';
+import { STALE } from '../transaction/loaded-maps.js';
+import type { MapWrite } from '../transaction/map-state.js';
 import {
   isPlan,
   loadEntries,
-  planAlone,
   stageAlone,
   type WritePlan,
   writesOf,
 } from '../transaction/pipeline.js';
+import { finishAlone, planAlone } from '../transaction/write-plans.js';
 import { type Answer, failed, NOTHING, unknownOutcome } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
@@ -53,12 +55,17 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
     // A snapshot must be of the state that the round builds on.
     await round.commit();
     await round.claim(LONG_LEASE_MS);
+    const hasTimers = round.catalogOf(map).triggers.length > 0 && !call.transaction.restore;
+    // Timers that came due before the call fire before it.
+    if (hasTimers && round.hasDueEntries(map)) throw round.timerRefusal ?? STALE;
     // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
     const partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
     for (let from = delivery.progress as string | undefined; ; ) {
-      from = await stageDeletions(round, map, from, partBytes);
-      if (from === undefined) break;
-      await commitPart(from);
+      const next = await stageDeletions(round, call, from, partBytes);
+      if (next === undefined) break;
+      if (typeof next !== 'string') return refusalOf(call, next);
+      await commitPart(next);
+      from = next;
     }
     if (map.size === 0 && map.nextExpiry > 0) round.batch.moveExpiry(map, 0);
     return NOTHING;
@@ -66,31 +73,41 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
 }
 
 /**
- * One part of a `clear`. Resolves to the key at which the next begins. Each part has a snapshot of its
+ * One part of a `clear`. Resolves to the key at which the next begins, or to a trigger's refusal. Each part has a snapshot of its
  * own, since one for all would need the deleted entries, and so their room, to the end.
  */
 async function stageDeletions(
   round: Round,
-  map: MapState,
+  { map, transaction }: Call,
   gte: string | undefined,
   partBytes: number,
-): Promise<string | undefined> {
+): Promise<string | SojournError | undefined> {
   const snapshot = await round.snapshotOf(map);
   const pacer = new Pacer();
   // A disk that is nearly full takes only small parts.
   let room = round.context.store.deletionBytes ?? Number.POSITIVE_INFINITY;
   let count = FIRST_CHUNK;
+  // Triggers run once all of the part is deleted, so with triggers its writes are staged together.
+  const [held, heldMeter]: [MapWrite[], CostMeter] = [[], new CostMeter()];
+  let next: string | undefined;
   try {
-    for await (const rows of snapshot.scan({ gte })) {
+    scan: for await (const rows of snapshot.scan({ gte })) {
       const deletions = entriesOf(rows).map(({ key, ...before }): MapWrite => {
         return { map, key, before, after: undefined };
       });
       for (let first = deletions[0]; first !== undefined; first = deletions[0]) {
-        if (round.batch.meter.bytes > partBytes || count === 0) return first.key;
+        if (round.batch.meter.bytes + heldMeter.bytes > partBytes || count === 0) {
+          next = first.key;
+          break scan;
+        }
         const chunk = deletions.splice(0, count);
         const planned = await planAlone(round, undefined, chunk);
-        const refusal = await stageAlone(round, planned);
-        if (refusal !== undefined || !isPlan(planned)) throw refusal;
+        const refusal = round.hasTriggers ? undefined : await stageAlone(round, planned);
+        if (refusal !== undefined || !isPlan(planned)) throw refusal ?? planned;
+        for (const write of round.hasTriggers ? chunk : []) {
+          held.push(write);
+          heldMeter.add(bytesOfWrite(write));
+        }
         const bytes = deletedKeyBytes(planned);
         room = Math.max(0, room - bytes);
         const fitting = Math.floor((room * chunk.length) / bytes);
@@ -98,10 +115,16 @@ async function stageDeletions(
         if (pacer.isDue) await pacer.pause();
       }
     }
-    return undefined;
   } finally {
     snapshot.close();
   }
+  if (held.length === 0) return next;
+  const part = { transaction, writes: held, moves: [], isAltered: false, cost: heldMeter.cost };
+  return (await stageAlone(round, await finishAlone(round, part, newSeed()))) ?? next;
+}
+
+function refusalOf({ delivery }: Call, error: SojournError): Answer {
+  return failed(delivery.progress === undefined ? error : unknownOutcome(error.message));
 }
 
 function deletedKeyBytes({ writes, moves }: WritePlan): number {
@@ -115,12 +138,12 @@ function deletedKeyBytes({ writes, moves }: WritePlan): number {
 export function setMany(
   context: EngineContext,
   call: Call,
-  { entries, ttlMs }: Extract<PlainRequest, { kind: 'setMany' }>,
+  request: Extract<PlainRequest, { kind: 'setMany' }>,
 ): Promise<void> {
+  const { entries } = request;
   const { map, transaction, delivery } = call;
   const { limits } = context;
-  const refuse = (error: SojournError): Answer =>
-    failed(delivery.progress === undefined ? error : unknownOutcome(error.message));
+  const refuse = (error: SojournError): Answer => refusalOf(call, error);
   return inParts(context, call, async (round, commitPart) => {
     const pacer = new Pacer();
     let [next, count] = [(delivery.progress as number | undefined) ?? 0, FIRST_CHUNK];
@@ -129,7 +152,12 @@ export function setMany(
       const [writes, moves]: [MapWrite[], IndexMove[]] = [[], []];
       const meter = new CostMeter();
       while (next < entries.length && meter.bytes <= limits.transactionBytes) {
-        const changes = changesOfEntries(map, entries.slice(next, next + count), ttlMs, round.now);
+        const changes = changesOfEntries(
+          map,
+          entries.slice(next, next + count),
+          request,
+          round.now,
+        );
         const sources = changes.map(({ key }) => ({ maps: map.alone, keysIn: () => [key] }));
         changes.length = await loadEntries(round, sources, limits.transactionBytes / 8);
         const planned = await planAlone(round, transaction, writesOf(round, changes));
@@ -149,7 +177,7 @@ export function setMany(
         return refuse(tooLarge(what, 'transactionBytes', limits, 'Set fewer at once.'));
       }
       const part = { transaction, writes, moves, isAltered: false, cost: meter.cost };
-      const refusal = await stageAlone(round, part);
+      const refusal = await stageAlone(round, await finishAlone(round, part, newSeed()));
       if (refusal !== undefined) return refuse(refusal);
       if (next === entries.length) return NOTHING;
       await commitPart(next);

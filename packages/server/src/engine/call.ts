@@ -39,6 +39,8 @@ const ALWAYS_ALONE: ReadonlySet<string> = new Set([
   'clear',
   'createIndex',
   'dropIndex',
+  'setTrigger',
+  'dropTrigger',
 ]);
 
 let nextOrder = 0;
@@ -86,6 +88,9 @@ export class Call implements ReadSource {
     this.writes = writes;
     this.keys = keys;
     this.#needsOwnRound = keys ? keys.length > MAX_SHARED_KEYS : ALWAYS_ALONE.has(request.kind);
+    // A backup's timers may be due already, and no other call of their round may find them so.
+    if (request.kind === 'setMany' && request.restore)
+      this.#needsOwnRound ||= request.entries.some(({ expiresAt }) => expiresAt > 0);
     const obstacle = visitors.length > 0 ? runner.obstacleTo(visitors) : undefined;
     if (obstacle !== undefined) this.leaveInterpreter(obstacle);
   }
@@ -166,6 +171,7 @@ export class Call implements ReadSource {
     this.moveTo('done');
     if (this.delivery.earlyAnswer !== undefined) return;
     if (answer.logs !== null) this.caller.print(this.id, answer.logs);
+    if (this.transaction.printed !== null) this.caller.print(this.id, this.transaction.printed);
     this.caller.answer(this.id, answer);
   }
 

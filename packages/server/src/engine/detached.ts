@@ -6,6 +6,7 @@ import { execute } from './execute.js';
 import { dropIndex } from './index-calls.js';
 import { runIsolated } from './isolated-call.js';
 import { inLockedRound } from './round.js';
+import { dropTrigger, setTrigger } from './trigger-calls.js';
 
 /** Leaves the call done, or else detached or queued, to be selected again. */
 export async function runDetached(context: EngineContext, call: Call): Promise<void> {
@@ -22,6 +23,10 @@ export async function runDetached(context: EngineContext, call: Call): Promise<v
       return setMany(context, call, request);
     case 'dropIndex':
       return dropIndex(context, call, request.name);
+    case 'setTrigger':
+      return setTrigger(context, call, request);
+    case 'dropTrigger':
+      return dropTrigger(context, call, request.name);
     case 'createIndex':
     case 'snapshot':
       await request.run();

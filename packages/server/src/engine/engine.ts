@@ -1,13 +1,15 @@
 import { zoneRefusal } from '@sojourn/serializer/internal';
-import { compareKeys } from '@sojourn/serializer/protocol';
+import { compareKeys, type Trial } from '@sojourn/serializer/protocol';
 import { expected } from '../base/errors.js';
 import type { SharedSlice } from '../base/pacing.js';
 import { decodeCatalog } from '../indexes/catalog-record.js';
+import type { TrialRequest } from '../indexes/trial.js';
 import type { Range } from '../model/key-range.js';
 import type { Sight, SignIn } from '../rules/sign-in.js';
-import type { Head, Snapshot } from '../store/store.js';
+import { EMPTY_HEAD, type Head, type Snapshot } from '../store/store.js';
 import type { Services } from '../transaction/services.js';
 import type { Principal } from '../transaction/transaction.js';
+import { decodeTrigger } from '../triggers/definition.js';
 import { Call } from './call.js';
 import type { Caller } from './caller.js';
 import type { EngineContext } from './context.js';
@@ -16,7 +18,15 @@ import { addIndex, type IndexOptions, recordOf } from './index-calls.js';
 import { mayBeStale, renewIndexes } from './index-renewal.js';
 import type { EngineRequest, Task } from './request.js';
 import { Sequencer } from './sequencer.js';
-import { freshSnapshots, latestSight, onlySnapshot, type Snapshots } from './snapshots.js';
+import {
+  freshSnapshots,
+  latestSight,
+  onlySnapshot,
+  type SnapshotOptions,
+  type Snapshots,
+} from './snapshots.js';
+import { TimerWatch } from './timer-watch.js';
+import { tryTriggers } from './trigger-trial.js';
 import { type ViewCall, ViewRunner } from './view-runner.js';
 
 const SWEEP_MS = 5000;
@@ -28,6 +38,7 @@ export class Engine {
   readonly #context: EngineContext;
   readonly #sequencer: Sequencer;
   readonly #builder: IndexBuilder;
+  #timerWatch: TimerWatch | undefined;
   #sweeper: NodeJS.Timeout | undefined;
   #sweeping: Promise<void> | undefined;
   #sweeps = 0;
@@ -44,10 +55,24 @@ export class Engine {
     this.#context = this.#sequencer.context;
     this.#builder = new IndexBuilder(this.#context);
     const { mapLimit } = this.#context;
-    services.monitor.gauge('maps', 'Maps that hold entries or indexes.', () => mapLimit.count);
+    services.monitor.gauge(
+      'maps',
+      'Maps that hold entries, indexes or triggers.',
+      () => mapLimit.count,
+    );
   }
 
   async start(): Promise<void> {
+    const { store, links } = this.#context;
+    if (!store.local) {
+      const watch = new TimerWatch(store, {
+        survey: () => this.#survey(),
+        look: async (map) =>
+          this.#noteHead(map, (await store.read([{ map, keys: [] }], 0))[0]?.head),
+      });
+      links.onChange = (map, hasTriggers) => watch.set(map, hasTriggers);
+      this.#timerWatch = watch;
+    }
     // One Redis node that is down must not keep the maps of the others from being served.
     await this.#survey()
       .then((heads) => this.#renewIndexes(heads))
@@ -104,13 +129,21 @@ export class Engine {
     while (!(await this.#builder.whenBuilt(map, wanted, watcher)));
   }
 
+  tryTriggers(caller: Caller, request: TrialRequest): Promise<Trial['refusal']> {
+    const work = (): Promise<Trial['refusal']> => tryTriggers(this.#context, caller, request);
+    return this.#inOrder(caller, 'snapshot', request.map, work);
+  }
+
   /** These snapshots wait for no caller's calls. They hold no part of a transaction without the rest. */
-  snapshots(maps: readonly string[] | 'all', followedRange?: Range): Promise<Snapshots> {
-    return freshSnapshots(this.#context, maps, { now: Date.now(), followedRange });
+  snapshots(
+    maps: readonly string[] | 'all',
+    options?: Pick<SnapshotOptions, 'followedRange' | 'keepsTimers'>,
+  ): Promise<Snapshots> {
+    return freshSnapshots(this.#context, maps, { now: Date.now(), ...options });
   }
 
   async latestSnapshot(map: string, followedRange?: Range): Promise<Snapshot> {
-    return onlySnapshot(await this.snapshots([map], followedRange));
+    return onlySnapshot(await this.snapshots([map], { followedRange }));
   }
 
   /** The same, with what the user may see of it. */
@@ -131,6 +164,7 @@ export class Engine {
 
   async close(): Promise<void> {
     clearInterval(this.#sweeper);
+    await this.#timerWatch?.close();
     await this.#sweeping;
     await this.#builder.close();
     await this.#sequencer.close();
@@ -150,17 +184,25 @@ export class Engine {
   async #survey(): Promise<Map<string, Head>> {
     const heads = await this.#context.store.maps();
     this.#context.mapLimit.recount(heads);
-    for (const [map, { nextExpiry, catalog }] of heads) {
-      this.expectExpiry(map, nextExpiry);
-      if (decodeCatalog(catalog).some(({ state }) => state !== 'ready')) this.#builder.resume(map);
+    for (const [map, head] of heads) {
+      this.#noteHead(map, head);
+      if (decodeCatalog(head.catalog).indexes.some(({ state }) => state !== 'ready'))
+        this.#builder.resume(map);
     }
     return heads;
+  }
+
+  #noteHead(map: string, { nextExpiry, catalog }: Head = EMPTY_HEAD): void {
+    const { triggers } = decodeCatalog(catalog);
+    const named = triggers.flatMap((bytes) => decodeTrigger(bytes).maps);
+    this.#context.links.note(map, triggers.length > 0 ? named : undefined);
+    this.expectExpiry(map, nextExpiry);
   }
 
   /** Before any call is taken, so that no write slips past a unique index meanwhile. */
   async #renewIndexes(heads: ReadonlyMap<string, Head>): Promise<void> {
     for (const [map, { catalog }] of heads) {
-      if (!decodeCatalog(catalog).some(mayBeStale)) continue;
+      if (!decodeCatalog(catalog).indexes.some(mayBeStale)) continue;
       await renewIndexes(this.#context, this.#context.mapNamed(map));
       await this.#builder.finishRenewal(map);
     }

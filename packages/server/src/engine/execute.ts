@@ -13,7 +13,7 @@ import type { VisitorCall } from '../model/calls.js';
 import { Ambient } from '../semantics/ambient.js';
 import { checkAtOnce, checkTogether } from '../transaction/inquiry.js';
 import { StagedReader } from '../transaction/staged-reader.js';
-import { type Answer, answerOnly, type Effect, effectOf } from './answer.js';
+import { type Answer, answerOnly, type Effect, effectOf, failed } from './answer.js';
 import type { Call } from './call.js';
 import type { Caller } from './caller.js';
 import { checkFacts } from './facts-check.js';
@@ -64,7 +64,13 @@ export async function execute(
 
   const writer = new RoundWriter(round);
   new Pass(round, writer, stagedFacts).run(calls);
-  if (writer.pending !== undefined) await writer.finish();
+  const overtaken = writer.pending === undefined ? [] : await writer.finish();
+  if (overtaken.length > 0) {
+    // What their triggers need is at hand by now, so a second pass seldom waits.
+    const second = new RoundWriter(round);
+    new Pass(round, second, stagedFacts).run(overtaken);
+    if (second.pending !== undefined) await second.finish();
+  }
   return { usedSandbox: writer.needsSandbox };
 }
 
@@ -155,10 +161,12 @@ class Pass {
       if (!escalation.noteDiscovery()) call.leaveInterpreter('budget');
     }
     if (this.#isDiscovering) return true;
-    if (waitsFor === 'expiry') return this.#holdUp(call);
+    if (waitsFor === 'expiry') return this.#awaitExpiry(call);
     if (waitsFor === undefined && !(outcome instanceof GiveUp)) {
       monitor.runs.interpreted++;
-      return this.#stage(call, effectOf(transaction, outcome, ambient.takeLines(), round.now));
+      const effect = effectOf(transaction, outcome, ambient.takeLines(), round.now);
+      if (this.#writer.pending) effect.keysRead = readers.map(({ keysRead }) => keysRead);
+      return this.#stage(call, effect);
     }
     // The next round is quicker, unless the sandbox is on its way anyway and can take this call along.
     const canGoAlong = waitsFor === 'entry' && this.#writer.needsSandbox && !transaction.isFiltered;
@@ -185,7 +193,7 @@ class Pass {
   #takePlain(call: Call, request: PlainRequest): boolean {
     const round = this.#round;
     const { transaction, map } = call;
-    if (request.kind === 'size' && round.hasDueEntries(map)) return this.#holdUp(call);
+    if (request.kind === 'size' && round.hasDueEntries(map)) return this.#awaitExpiry(call);
     if (isConditional(request)) {
       const pending = this.#writer.pending;
       if (pending?.entryOf(map, request.key) === 'unknown') return false;
@@ -201,6 +209,11 @@ class Pass {
   #stage(call: Call, effect: Effect): true {
     this.#writer.add(call, effect);
     return true;
+  }
+
+  #awaitExpiry(call: Call): true {
+    const refusal = this.#round.timerRefusal;
+    return refusal ? this.#stage(call, answerOnly(failed(refusal))) : this.#holdUp(call);
   }
 
   #holdUp({ caller }: Call): true {

@@ -10,7 +10,7 @@ import { STALE } from '../transaction/loaded-maps.js';
 import type { MapState } from '../transaction/map-state.js';
 import type { EngineContext } from './context.js';
 import { buildSome, dropSome, PASSING } from './index-steps.js';
-import { inPrivateRound } from './round.js';
+import { inPrivateRound, withReach } from './round.js';
 
 const RETRY_MS = 500;
 /** Hears of the map's catalog after each step, of why the steps have stopped, or of a drop. */
@@ -132,8 +132,8 @@ export class IndexBuilder {
   /** Resolves to the catalog after the step. */
   #step(map: MapState): Promise<Catalog> {
     const context = this.#context;
-    return context.locks.hold(map.alone, async () => {
-      await inPrivateRound(context, map.alone, async (round) => {
+    return withReach(context, map.alone, async (locked) => {
+      await inPrivateRound(context, locked, async (round) => {
         await round.open([], 0);
         const waiting = round.catalogOf(map).all.filter(hasWork);
         const index = waiting.find(({ record }) => record.state === 'dropping') ?? waiting[0];

@@ -1,7 +1,7 @@
 // Brings stored indexes up to date with this server: with its libraries, and its format of rows. Only a
 // server that starts does this, or two with different libraries would undo each other's work for ever.
 import type { Index } from '../indexes/catalog.js';
-import { encodeCatalog, type IndexRecord, UNBUILT, VERSION } from '../indexes/catalog-record.js';
+import { encodeCatalog, type IndexRecord, ROW_FORMAT, UNBUILT } from '../indexes/catalog-record.js';
 import { indexKeyOfRow, readRows } from '../indexes/scan.js';
 import { isHidden, Kind, PAST } from '../model/index-key.js';
 import { STALE } from '../transaction/loaded-maps.js';
@@ -11,7 +11,7 @@ import { lowestFreeId, MAX_ID } from './index-calls.js';
 import { inLockedRound, type Round } from './round.js';
 
 export function mayBeStale({ libraries, rowFormat, state }: IndexRecord): boolean {
-  return state !== 'dropping' && (libraries !== null || rowFormat < VERSION);
+  return state !== 'dropping' && (libraries !== null || rowFormat < ROW_FORMAT);
 }
 
 /** Replaces each index whose rows would come out otherwise by an empty one, for the builder to fill. */
@@ -28,15 +28,15 @@ async function replaceStale(round: Round, map: MapState): Promise<void> {
   await round.open([], 0);
   // Entries that the round has expired are still in a snapshot, so their commit goes first.
   if (round.batch.needsCommit) await round.commit();
-  const { all } = round.catalogOf(map);
+  const { all, triggers } = round.catalogOf(map);
   const records = all.map(({ record }) => record);
   for (const [at, index] of all.entries()) {
     const { name, record, newLibraries } = index;
-    const isOld = record.rowFormat < VERSION && index.isUsable;
+    const isOld = record.rowFormat < ROW_FORMAT && index.isUsable;
     const id = lowestFreeId(records);
     if ((newLibraries === undefined && !isOld) || record.state === 'dropping') continue;
     if (newLibraries === undefined && !(await mayLackBytes(round, map, index))) {
-      records[at] = { ...record, rowFormat: VERSION, isRestored: true };
+      records[at] = { ...record, rowFormat: ROW_FORMAT, isRestored: true };
     } else if (id <= MAX_ID) {
       const cause = newLibraries ? 'a library changed' : 'bytes are indexed now';
       round.context.monitor.log.info(
@@ -49,7 +49,7 @@ async function replaceStale(round: Round, map: MapState): Promise<void> {
     }
   }
   if (records.some((record, at) => record !== all[at]?.record))
-    round.batch.setCatalog(map, encodeCatalog(records));
+    round.batch.setCatalog(map, encodeCatalog(records, triggers));
 }
 
 /** Format 1 has a hidden row of the kind `Other` for bytes, alone or in an array. */

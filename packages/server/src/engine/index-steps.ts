@@ -33,10 +33,11 @@ export const PASSING: readonly ErrorCode[] = ['STORE_UNAVAILABLE', 'OUTCOME_UNKN
 
 /** With no record, the index is gone. */
 export function stageRecord(round: Round, map: MapState, id: number, record?: IndexRecord): void {
-  const records = round.catalogOf(map).all.map((index) => index.record);
+  const { all, triggers } = round.catalogOf(map);
+  const records = all.map((index) => index.record);
   const at = records.findIndex((each) => each.id === id);
   records.splice(at === -1 ? records.length : at, 1, ...(record ? [record] : []));
-  round.batch.setCatalog(map, encodeCatalog(records));
+  round.batch.setCatalog(map, encodeCatalog(records, triggers));
 }
 
 /** Removes the first rows of an index that is being dropped, and with the last its record. */

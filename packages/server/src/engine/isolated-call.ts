@@ -8,14 +8,15 @@ import { unpackOutcome } from '../model/calls.js';
 import { TRANSACTION_WAY_OUT, unpackWrites } from '../model/writes.js';
 import { STALE } from '../transaction/loaded-maps.js';
 import type { MapState, MapWrite } from '../transaction/map-state.js';
-import { loadEntries, planAlone, stageAlone, writesOf } from '../transaction/pipeline.js';
+import { loadEntries, stageAlone, writesOf } from '../transaction/pipeline.js';
 import { SnapshotRun } from '../transaction/snapshot-run.js';
 import { Validator } from '../transaction/validator.js';
+import { finishAlone, planAlone } from '../transaction/write-plans.js';
 import { type Answer, effectOf, failed } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { hasVisitor } from './request.js';
-import { inPrivateRound, LEASE_MS, type Round } from './round.js';
+import { inPrivateRound, LEASE_MS, type Round, withReach } from './round.js';
 import { closeAll, type SnapshotOptions, snapshotsFor } from './snapshots.js';
 
 interface IsolatedRun {
@@ -28,7 +29,7 @@ interface IsolatedRun {
 }
 
 export function runIsolated(context: EngineContext, call: Call): Promise<void> {
-  const { runner, locks, monitor } = context;
+  const { runner, monitor } = context;
   const { caller, escalation, maps } = call;
   const where = { lane: 'calls', signal: caller.signal } as const;
   // The process is held throughout, so that the call never waits for one while it has the locks.
@@ -38,23 +39,24 @@ export function runIsolated(context: EngineContext, call: Call): Promise<void> {
     monitor.runs.sandboxed[escalation.reason ?? 'code']++;
     if (!call.writes) return call.finish(run.answer);
     const mayHold = await allHold(run, (validator) => validator.holdsThroughLog());
-    await locks.hold(maps, async () => {
+    await withReach(context, maps, async (locked) => {
       const commit = (round: Round): Promise<boolean> => stageIfValid(round, call, run);
-      if (!mayHold || !(await inPrivateRound(context, maps, commit))) await rerun(context, call);
+      if (!mayHold || !(await inPrivateRound(context, locked, commit)))
+        await rerun(context, call, locked);
     });
   });
 }
 
 /** The call has shown that it ends, so it runs once more with the locks: a busy key must not starve it. */
-function rerun(context: EngineContext, call: Call): Promise<void> {
+function rerun(context: EngineContext, call: Call, locked: readonly MapState[]): Promise<void> {
   context.monitor.reruns.inc();
-  return inPrivateRound(context, call.maps, async (leaseHolder) => {
+  return inPrivateRound(context, locked, async (leaseHolder) => {
     await leaseHolder.claim(2 * context.limits.callMs, true);
     // The round has the snapshots' time, so that nothing which the call reads expires meanwhile.
     const now = Date.now();
-    const run = await runOnSnapshots(context, call, { now, holdsLocks: true });
+    const run = await runOnSnapshots(context, call, { now, locked });
     const commit = (round: Round): Promise<boolean> => stageIfValid(round, call, run);
-    if (!(await inPrivateRound(context, call.maps, commit, now))) throw STALE;
+    if (!(await inPrivateRound(context, locked, commit, now))) throw STALE;
   });
 }
 
@@ -123,5 +125,6 @@ async function stageWrites(
     }
     if (pacer.isDue) await pacer.pause();
   }
-  return stageAlone(round, await planAlone(round, transaction, writes));
+  const judged = await planAlone(round, transaction, writes);
+  return stageAlone(round, await finishAlone(round, judged, transaction.seed));
 }

@@ -15,11 +15,28 @@ export class MapLocks {
   }
 
   /** Runs `work` with the locks. If they are free, it takes them before it returns. */
-  async hold<Result>(maps: readonly MapState[], work: () => Promise<Result>): Promise<Result> {
+  hold<Result>(maps: readonly MapState[], work: () => Promise<Result>): Promise<Result> {
     const isFree = maps.every(({ lockers }) => lockers === 0);
+    return this.#hold(maps, isFree, 'push', work);
+  }
+
+  /**
+   * One more lock for work that holds some already. It goes ahead of all who wait, since they may be
+   * waiting for this work. That cannot deadlock as long as `work` takes no further lock.
+   */
+  holdLast<Result>(map: MapState, work: () => Promise<Result>): Promise<Result> {
+    return this.#hold(map.alone, !map.isLocked, 'unshift', work);
+  }
+
+  async #hold<Result>(
+    maps: readonly MapState[],
+    isFree: boolean,
+    join: 'push' | 'unshift',
+    work: () => Promise<Result>,
+  ): Promise<Result> {
     for (const map of maps) map.lockers++;
     if (isFree) lock(maps);
-    else await new Promise<void>((grant) => this.#waiters.push({ maps, grant }));
+    else await new Promise<void>((grant) => this.#waiters[join]({ maps, grant }));
     try {
       return await work();
     } finally {

@@ -28,16 +28,20 @@ function expiryAfter(ttlMs: number, now: number): number {
   return timeOfExpiry({ ttlMs, expiresAt: 0 }, now);
 }
 
-/** A `ttlMs` above 0 takes the place of the entries' own times. */
+/** A `ttlMs` above 0 takes the place of the entries' own times. A backup's entry is stored even if it is due, so that its timer fires. */
 export function changesOfEntries(
   map: MapState,
   entries: readonly KeyedEntry[],
-  ttlMs: number,
+  { ttlMs, restore }: Extract<PlainRequest, { kind: 'setMany' }>,
   now: number,
 ): Change[] {
   return entries.map(({ key, value, expiresAt: own }) => {
     const expiresAt = timeOfExpiry({ ttlMs, expiresAt: own }, now);
-    return { map, key, after: isDue(expiresAt, now) ? undefined : { value, expiresAt } };
+    return {
+      map,
+      key,
+      after: isDue(expiresAt, now) && !restore ? undefined : { value, expiresAt },
+    };
   });
 }
 
@@ -53,7 +57,7 @@ export function plainChanges(
       return [{ map, key: request.key, after }];
     }
     case 'setMany':
-      return changesOfEntries(map, request.entries, request.ttlMs, now);
+      return changesOfEntries(map, request.entries, request, now);
     case 'delete':
       return [{ map, key: request.key, after: undefined }];
     case 'deleteMany':

@@ -5,6 +5,7 @@ import type { CheckedVisitor } from '../code/registry.js';
 import type { VisitorCall } from '../model/calls.js';
 import type { KeyedEntry } from '../model/entry.js';
 import type { Footprint } from '../transaction/transaction.js';
+import type { TriggerDefinition } from '../triggers/definition.js';
 
 interface OnMap<Kind> {
   readonly kind: Kind;
@@ -14,6 +15,8 @@ interface OnMap<Kind> {
 interface OnKey<Kind> extends OnMap<Kind> {
   readonly key: string;
 }
+
+type Restorable = Pick<Footprint, 'restore'>;
 
 /** What such a call writes depends on the entry that is there. A `ttlMs` of 0 is no expiry. */
 export type ConditionalWrite =
@@ -29,7 +32,8 @@ export type UnconditionalRequest =
   | (OnMap<'getMany'> & { readonly keys: readonly string[] })
   | (OnKey<'set'> & { readonly value: Uint8Array; readonly ttlMs: number })
   // Its entries have different keys.
-  | (OnMap<'setMany'> & { readonly entries: readonly KeyedEntry[]; readonly ttlMs: number });
+  | (OnMap<'setMany'> &
+      Restorable & { readonly entries: readonly KeyedEntry[]; readonly ttlMs: number });
 
 export type PlainRequest = UnconditionalRequest | ConditionalWrite;
 
@@ -42,15 +46,27 @@ export interface Task extends OnMap<'snapshot' | 'createIndex'> {
   reject(error: SojournError): void;
 }
 
+export interface SetTrigger extends OnMap<'setTrigger'> {
+  readonly definition: TriggerDefinition;
+  /** It only tells whether the trigger could be set. */
+  readonly isTrial: boolean;
+}
+
 export type MapRequest =
   | PlainRequest
   | VisitorCall<CheckedVisitor>
-  | OnMap<'clear'>
-  | (OnMap<'dropIndex'> & { readonly name: string });
+  | (OnMap<'clear'> & Restorable)
+  | SetTrigger
+  | (OnMap<'dropIndex' | 'dropTrigger'> & { readonly name: string });
 export type EngineRequest = MapRequest | Task;
 
 export function hasVisitor(request: EngineRequest): request is VisitorCall<CheckedVisitor> {
   return 'visitor' in request || request.kind === 'changeEach';
+}
+
+/** These leave entries alone, even those that are due: what keeps entries from expiring must not keep itself from being dropped. */
+export function changesOnlyCatalog({ kind }: EngineRequest): boolean {
+  return kind === 'dropIndex' || kind === 'setTrigger' || kind === 'dropTrigger';
 }
 
 const NO_VISITORS: readonly CheckedVisitor[] = [];
@@ -70,8 +86,10 @@ export function footprintOf(request: EngineRequest): Footprint {
       return { writes: true, keys: [request.key], visitors: NO_VISITORS, ifHidden: 'skip' };
     case 'getMany':
       return { writes: false, keys: request.keys, visitors: NO_VISITORS };
-    case 'setMany':
-      return { writes: true, keys: request.entries.map(({ key }) => key), visitors: NO_VISITORS };
+    case 'setMany': {
+      const keys = request.entries.map(({ key }) => key);
+      return { writes: true, keys, visitors: NO_VISITORS, restore: request.restore };
+    }
     case 'deleteMany':
       return { writes: true, keys: request.keys, visitors: NO_VISITORS };
     case 'changeEach': {
@@ -85,7 +103,10 @@ export function footprintOf(request: EngineRequest): Footprint {
     case 'snapshot':
       return { writes: false, keys: null, visitors: NO_VISITORS };
     case 'clear':
+      return { writes: true, keys: null, visitors: NO_VISITORS, restore: request.restore };
     case 'dropIndex':
+    case 'setTrigger':
+    case 'dropTrigger':
       return { writes: true, keys: null, visitors: NO_VISITORS };
     case 'applyToKey':
       return { writes: false, keys: [request.key], visitors: [request.visitor] };

@@ -1,22 +1,16 @@
 // Takes the calls of a round through the write pipeline, in order. A call is staged at once, until one
 // has to wait. From that call on all are deferred: their visitors go to the sandbox in one exchange,
-// and the pipeline asks their rules and indexes together.
+// and the pipeline asks their rules, triggers and indexes together.
 import type { SojournError } from '@sojourn/serializer';
 import { required } from '../base/invariant.js';
 import { atOnce, paced } from '../base/pacing.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import type { VisitorCall } from '../model/calls.js';
-import { type Check, checkAtOnce, checkTogether } from '../transaction/inquiry.js';
+import type { MapState } from '../transaction/map-state.js';
 import { PendingWrites } from '../transaction/pending-writes.js';
-import {
-  isPlan,
-  loadForStaging,
-  type Planned,
-  plan,
-  stage,
-  writesOf,
-} from '../transaction/pipeline.js';
+import { isPlan, loadForStaging, type Planned, stage, writesOf } from '../transaction/pipeline.js';
 import type { Transaction } from '../transaction/transaction.js';
+import { type Asked, planAtOnce, planTogether } from '../transaction/write-plans.js';
 import { type Answer, type Effect, failed, succeeded } from './answer.js';
 import type { Call } from './call.js';
 import type { Round } from './round.js';
@@ -54,34 +48,45 @@ export class RoundWriter {
     this.#defer(call, undefined).addUnknown(call.transaction);
   }
 
-  /** Stages the deferred calls, up to the first that it cannot. */
-  async finish(): Promise<void> {
+  /**
+   * Stages the deferred calls, up to the first that it cannot. In a round with triggers it gives the
+   * calls that were left only because an earlier one did not do just what they assumed.
+   */
+  async finish(): Promise<Call[]> {
     const round = this.#round;
-    const { runner } = round.context;
-    if (this.#job !== undefined) await runner.run(this.#job);
+    if (this.#job !== undefined) await round.context.runner.run(this.#job);
 
     const ready: [Call, Effect][] = [];
-    const checks: Check<Planned>[] = [];
+    const asked: Asked[] = [];
     const earlier = new PendingWrites();
     for (const [call, effect = this.#job?.effectOf(call)] of this.#deferred) {
       if (effect === undefined) break;
       ready.push([call, effect]);
-      checks.push(plan(round, this.#boundBy(call), writesOf(round, effect.changes, earlier)));
+      asked.push({
+        transaction: this.#boundBy(call),
+        writes: writesOf(round, effect.changes, earlier),
+        isOvertaken: (added) => dependsOn(call, effect, added),
+      });
       earlier.add(effect.changes);
     }
-    const { results, isStuck } = await checkTogether(runner, checks, round.isExclusive);
+    const { results, isStuck, mayRetry } = await planTogether(round, asked);
     if (isStuck) ready[results.length]?.[0].runAlone();
     await loadForStaging(round, results);
 
-    for (const [at, planned] of results.entries()) {
-      const [call, effect] = required(ready[at], 'a plan has its call');
+    let staged = 0;
+    for (const planned of results) {
+      const [call, effect] = required(ready[staged++], 'a plan has its call');
       const answer = effect.answer();
       const steps = stage(round, planned);
       const refusal = round.isExclusive ? await paced(steps) : atOnce(steps);
-      if (refusal === 'unloaded') return call.runAlone();
+      if (refusal === 'unloaded') {
+        call.runAlone();
+        return [];
+      }
       this.#job?.noteCounted(call);
-      if (!this.#answer(call, answer, planned, refusal)) return;
+      if (!this.#answer(call, answer, planned, refusal)) break;
     }
+    return mayRetry ? ready.slice(staged).map(([call]) => call) : [];
   }
 
   #defer(call: Call, effect: Effect | undefined): PendingWrites {
@@ -104,7 +109,7 @@ export class RoundWriter {
       round.answer(call, answer);
       return true;
     }
-    const planned = checkAtOnce(plan(round, transaction, writesOf(round, effect.changes)));
+    const planned = planAtOnce(round, transaction, writesOf(round, effect.changes));
     const refusal = planned && atOnce(stage(round, planned));
     if (planned === undefined || refusal === 'unloaded') return false;
     this.#answer(call, answer, planned, refusal);
@@ -124,4 +129,19 @@ export class RoundWriter {
     this.#round.answer(call, refusal === undefined ? given : failed(refusal, answer.logs));
     return refusal === undefined && !isAltered;
   }
+}
+
+/** Whether the call's function, its rules or its user's facts may rest on any of these keys. */
+function dependsOn(
+  { maps, keys, factsCheck }: Call,
+  { keysRead }: Effect,
+  written: ReadonlyMap<MapState, ReadonlySet<string>>,
+): boolean {
+  const mapsOfFacts = factsCheck?.signIn.facts?.maps ?? [];
+  for (const [map, own] of written) {
+    if (mapsOfFacts.includes(map.name)) return true;
+    const at = maps.indexOf(map);
+    if (at !== -1 && ((keys ?? keysRead?.[at])?.some((key) => own.has(key)) ?? true)) return true;
+  }
+  return false;
 }

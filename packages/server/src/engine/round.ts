@@ -1,4 +1,6 @@
 import { required } from '../base/invariant.js';
+import { FAILURES_MAP } from '../base/system-maps.js';
+import { isDue, type KeyedValue } from '../model/entry.js';
 import {
   type Head,
   type MapRead,
@@ -7,18 +9,24 @@ import {
   samePosition,
 } from '../store/store.js';
 import { STALE } from '../transaction/loaded-maps.js';
-import { MapState } from '../transaction/map-state.js';
-import { deleteDue, loadEntries } from '../transaction/pipeline.js';
+import { MapState, type MapWrite } from '../transaction/map-state.js';
+import { deleteDue, loadEntries, stageOwnWrites, writesOf } from '../transaction/pipeline.js';
 import { type ReadSource, spansOf } from '../transaction/staged-spans.js';
+import { fireTimers } from '../transaction/timers.js';
 import { Workspace } from '../transaction/workspace.js';
 import type { Answer } from './answer.js';
 import { Batch } from './batch.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { mapsToReadAlong, requireFacts } from './facts-check.js';
+import { mapsWithReach, OUT_OF_REACH } from './linked-maps.js';
 import { replaysOf } from './replays.js';
+import { changesOnlyCatalog } from './request.js';
 
 const EXPIRY_PAGE = 1000;
+/** How long timers rest that could not be fired. */
+const HELD_TIMERS_MS = 500;
+const NO_SOURCE: ReadSource = { maps: [], keysIn: () => [] };
 export const LEASE_MS = 250;
 export const LONG_LEASE_MS = 10_000;
 
@@ -34,6 +42,7 @@ export class Round extends Workspace {
   headsOfFacts: Head[] | undefined;
   #ownBatch: Batch | undefined;
   #replays: Map<Call, Answer> | undefined;
+  #leasedUntil = 0;
 
   constructor(
     context: EngineContext,
@@ -65,13 +74,14 @@ export class Round extends Workspace {
   ): Promise<number> {
     const { committer, store } = this.context;
     if (this.hasOwnBatch) {
-      await this.#startFromStore(calls, store.local ? [] : sources, maxBytes);
+      await this.#startFromStore(calls, sources, maxBytes);
       // A second read of a shared store could be of a later moment.
       if (!store.local) return this.countLoaded(sources);
     } else {
       while (committer.shared.isFull) await committer.nextSharedCommit();
       const loading = this.openCatalogs();
       if (loading !== undefined) await loading;
+      this.checkReach(mapsWrittenBy(calls));
     }
     const spans = spansOf(sources);
     if (spans !== undefined) await this.loadSpans(spans);
@@ -84,6 +94,28 @@ export class Round extends Workspace {
     if (store.local) return;
     for (const map of this.maps.map(({ name }) => name).sort())
       await store.claim(map, ms, contended);
+  }
+
+  /** Throws `OUT_OF_REACH` unless the round has the maps of every trigger that its timers, or writes to these maps, may fire. */
+  checkReach(written: Iterable<MapState>): void {
+    const { links } = this.context;
+    if (!this.hasTriggers && links.isEmpty) return;
+    for (const map of this.maps) links.note(map.name, this.catalogOf(map).triggerMaps);
+    if (!this.hasTriggers) return;
+    const expiring = this.maps.filter(({ head }) => isDue(head.nextExpiry, this.now));
+    const reach = links.reachOf([...new Set(written), ...expiring].map(({ name }) => name));
+    for (const { name } of this.maps) reach.delete(name);
+    if (reach.size > 0) throw OUT_OF_REACH;
+  }
+
+  async extendLeases(): Promise<void> {
+    if (performance.now() < this.#leasedUntil) return;
+    this.#leasedUntil = performance.now() + LONG_LEASE_MS / 2;
+    await this.claim(LONG_LEASE_MS);
+  }
+
+  mapsReachedBy(maps: readonly MapState[]): string[] {
+    return mapsWithReach(this.context, maps).map(({ name }) => name);
   }
 
   /** For a private round with nothing staged: the state that it builds on. */
@@ -111,7 +143,7 @@ export class Round extends Workspace {
 
   /** A read is answered at once, unless a commit that fails could change its answer. */
   answer(call: Call, answer: Answer): void {
-    this.check(call.maps);
+    this.check(this.hasTriggers ? this.maps : call.maps);
     if (call.writes || call.maps.some((map) => mayBeUndone(call, map)))
       this.batch.hold(call, answer);
     else call.finish(answer);
@@ -121,6 +153,7 @@ export class Round extends Workspace {
   async commit(): Promise<void> {
     const batch = required(this.#ownBatch, 'only a private round commits by itself');
     this.#ownBatch = new Batch();
+    this.#leasedUntil = 0;
     this.forgetLoaded();
     await this.context.committer.commitOwn(batch);
   }
@@ -132,33 +165,56 @@ export class Round extends Workspace {
     for (const { name } of this.maps) this.context.store.release(name);
   }
 
-  /** One read gives the heads, the first due entries, the clients' epochs and what `sources` name. */
+  /** Reads the maps, and deletes or fires what is due, until nothing that the sources name is. */
   async #startFromStore(
     calls: readonly Call[],
     sources: readonly ReadSource[],
     maxBytes: number,
   ): Promise<void> {
-    const { committer, store, mapLimit } = this.context;
+    const { committer, store } = this.context;
     this.isExclusive = calls.length <= 1;
     await committer.settle(this.maps);
     this.check();
     const mayWrite = calls.length === 0 || calls.some(({ writes }) => writes);
-    if (mayWrite || this.maps.some((map) => map.lostLastCommit)) await this.claim(LEASE_MS);
-
     const writers = calls.filter((call) =>
       store.local ? call.delivery.mayHaveReceipt : call.writes,
     );
-    // An index that keeps entries from expiring must not keep itself from being dropped.
-    const expires = calls[0]?.request.kind !== 'dropIndex';
-    const due = expires ? { until: this.now, limit: EXPIRY_PAGE } : undefined;
-    const spans = spansOf(sources);
-    const wanted = new Map(this.maps.map((map) => [map, new Set<string>()]));
-    for (const source of sources) {
-      for (const map of source.maps)
-        for (const key of source.keysIn(map)) wanted.get(map)?.add(key);
+    const expires = !calls.some(({ request }) => changesOnlyCatalog(request));
+    const hastened = expires ? takeHastened(this.maps) : NO_SOURCE;
+    // A folder's entries are loaded later, where they are at hand.
+    const along = store.local ? [hastened] : [hastened, ...sources];
+    for (let takesPage = expires; ; takesPage = false) {
+      if (mayWrite || this.maps.some((map) => map.lostLastCommit)) await this.claim(LEASE_MS);
+      await this.#read(calls, writers, along, takesPage, maxBytes);
+      await this.openCatalogs();
+      if (expires) this.checkReach(mapsWrittenBy(calls));
+      if (!expires || !this.hasTriggers) break;
+      if (store.local && this.maps.some((map) => this.hasDueEntries(map)))
+        await this.fetch(sources, maxBytes);
+      if (this.due.length === 0) break;
+      if (this.timerRefusal !== undefined) throw this.timerRefusal;
+      await this.#expire([hastened, ...sources]);
+      if (calls.length + sources.length === 0) break;
+      // Only what this round's own work needs may keep it here.
+      along[0] = NO_SOURCE;
     }
+    if (this.due.length > 0) await deleteDue(this);
+    this.#replays = await replaysOf(writers, this.context);
+  }
+
+  /** One read gives the heads, the first due entries, the clients' epochs and what `sources` name. */
+  async #read(
+    calls: readonly Call[],
+    writers: readonly Call[],
+    sources: readonly ReadSource[],
+    takesPage: boolean,
+    maxBytes: number,
+  ): Promise<void> {
+    const { store, mapLimit } = this.context;
+    const due = takesPage ? { until: this.now, limit: EXPIRY_PAGE } : undefined;
+    const spans = spansOf(sources);
     const reads = new Map<MapState, Omit<MapRead, 'map'>>();
-    for (const [map, keys] of wanted) {
+    for (const [map, keys] of keysOf(this.maps, sources)) {
       const clients = new Set(
         writers.flatMap((call) => (call.map === map ? call.caller.client : [])),
       );
@@ -185,10 +241,79 @@ export class Round extends Workspace {
         if (epoch > caller.epoch) caller.supersede();
       }
     }
-    await this.openCatalogs();
-    if (this.due.length > 0) await deleteDue(this);
-    this.#replays = await replaysOf(writers, this.context);
   }
+
+  /** Expiries get a commit of their own, so that no call's failure or delay can undo a timer. */
+  async #expire(sources: readonly ReadSource[]): Promise<void> {
+    const wanted = keysOf(this.maps, sources);
+    const rank = ({ map, key }: MapWrite): number => (wanted.get(map)?.has(key) ? 0 : 1);
+    const timeOf = ({ before }: MapWrite): number => before?.expiresAt ?? 0;
+    const timers = await deleteDue(this);
+    timers.sort((a, b) => rank(a) - rank(b) || timeOf(a) - timeOf(b));
+    const failures = await fireTimers(this, timers);
+    if (this.timerRefusal !== undefined)
+      for (const { map } of timers) map.timersHeldUntil = Date.now() + HELD_TIMERS_MS;
+    if (failures.length > 0) await this.#storeFailures(failures);
+    await this.commit();
+  }
+
+  /**
+   * The map of failures is locked only now, or one slow trigger would hold up the timers of all maps. Where
+   * it cannot share a commit with the timers' maps it gets an earlier one, so that a crash loses no failure.
+   */
+  async #storeFailures(records: readonly KeyedValue[]): Promise<void> {
+    const { locks, store, mapNamed } = this.context;
+    const map = mapNamed(FAILURES_MAP);
+    if (this.maps.includes(map)) return stageRecords(this, map, records);
+    if (!store.isOneGroup) await this.#confirmHeads();
+    await locks.holdLast(map, () =>
+      inPrivateRound(this.context, map.alone, async (round) => {
+        if (store.isOneGroup) [round.#ownBatch, this.#ownBatch] = [this.#ownBatch, new Batch()];
+        await round.open([], 0);
+        await stageRecords(round, map, records);
+      }),
+    );
+  }
+
+  /** Makes sure that the round's commit will not lose to another server's. Throws `STALE` if it would. */
+  async #confirmHeads(): Promise<void> {
+    await this.claim(LONG_LEASE_MS, true);
+    const reads = this.maps.map(({ name }) => ({ map: name, keys: [] }));
+    for (const [at, { head }] of (await this.context.store.read(reads, 0)).entries())
+      if (!samePosition(head, this.maps[at]?.head ?? head)) throw STALE;
+  }
+}
+
+function* mapsWrittenBy(calls: readonly Call[]): Generator<MapState> {
+  for (const { writes, maps } of calls) if (writes) yield* maps;
+}
+
+function keysOf(
+  maps: readonly MapState[],
+  sources: readonly ReadSource[],
+): Map<MapState, Set<string>> {
+  const keys = new Map(maps.map((map) => [map, new Set<string>()]));
+  for (const source of sources)
+    for (const map of source.maps) for (const key of source.keysIn(map)) keys.get(map)?.add(key);
+  return keys;
+}
+
+function takeHastened(all: readonly MapState[]): ReadSource {
+  const maps = all.filter(({ hastened }) => hastened !== undefined);
+  const keys = new Map(maps.map((map) => [map, map.hastened]));
+  for (const map of maps) map.hastened = undefined;
+  return { maps, keysIn: (map) => keys.get(map) ?? [] };
+}
+
+async function stageRecords(
+  round: Round,
+  map: MapState,
+  records: readonly KeyedValue[],
+): Promise<void> {
+  const changes = records.map(({ key, value }) => ({ map, key, after: { value, expiresAt: 0 } }));
+  const keys = changes.map(({ key }) => key);
+  await loadEntries(round, [{ maps: map.alone, keysIn: () => keys }], Number.POSITIVE_INFINITY);
+  await stageOwnWrites(round, writesOf(round, changes));
 }
 
 /** Whether the read saw a write that is not durable, or follows one whose keys are not certain yet. */
@@ -217,11 +342,27 @@ export async function inPrivateRound<Result>(
   }
 }
 
-/** The same, with the locks taken for it. */
+/** Runs `work` with the locks of the maps, and of all that their triggers can reach. It gets those. */
+export async function withReach<Result>(
+  context: EngineContext,
+  maps: readonly MapState[],
+  work: (locked: readonly MapState[]) => Promise<Result>,
+): Promise<Result> {
+  for (;;) {
+    const locked = mapsWithReach(context, maps);
+    try {
+      return await context.locks.hold(locked, () => work(locked));
+    } catch (thrown) {
+      if (thrown !== OUT_OF_REACH) throw thrown;
+    }
+  }
+}
+
+/** A private round, with the locks taken for it. */
 export function inLockedRound<Result>(
   context: EngineContext,
   maps: readonly MapState[],
   work: (round: Round) => Promise<Result>,
 ): Promise<Result> {
-  return context.locks.hold(maps, () => inPrivateRound(context, maps, work));
+  return withReach(context, maps, (locked) => inPrivateRound(context, locked, work));
 }

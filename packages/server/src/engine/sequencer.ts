@@ -1,19 +1,20 @@
 import { SojournError } from '@sojourn/serializer';
 import { ABANDONED, expected } from '../base/errors.js';
-import { isDue } from '../model/entry.js';
 import { isStoreFull } from '../store/room.js';
 import { EMPTY_HEAD } from '../store/store.js';
 import { STALE } from '../transaction/loaded-maps.js';
 import { MapLimit } from '../transaction/map-limit.js';
 import { MapState } from '../transaction/map-state.js';
 import type { Services } from '../transaction/services.js';
+import { TriggerLinks } from '../triggers/links.js';
 import type { Batch } from './batch.js';
 import type { Call } from './call.js';
 import { Committer } from './committer.js';
 import type { EngineContext } from './context.js';
 import { runDetached } from './detached.js';
 import { execute, roundBytes } from './execute.js';
-import { type LinkedMaps, splitByMaps } from './linked-maps.js';
+import { formRounds } from './form-rounds.js';
+import { type LinkedMaps, OUT_OF_REACH } from './linked-maps.js';
 import { MapLocks } from './locks.js';
 import { inPrivateRound, Round } from './round.js';
 import { Selector } from './selection.js';
@@ -29,8 +30,7 @@ function isTransient({ code }: SojournError): boolean {
 
 /**
  * Gives calls their order. Once a turn of the event loop it selects the calls that can go, and runs
- * them in one shared round, whatever their maps. Maps that must first read heads, receipts or expiries
- * from the store get private rounds, as all maps do on a shared store, so that one map's wait holds up no other.
+ * them in rounds.
  */
 export class Sequencer {
   readonly context: EngineContext;
@@ -50,6 +50,7 @@ export class Sequencer {
       noteDroppedIndex,
       mapNamed: (name) => this.#mapNamed(name),
       mapLimit: new MapLimit(services.limits),
+      links: new TriggerLinks(),
       locks: new MapLocks((maps) => this.#revisit(maps)),
       committer: new Committer(services, {
         committed: (batch) => this.#committed(batch),
@@ -68,8 +69,9 @@ export class Sequencer {
     for (const map of this.#maps.values()) this.#dropIfIdle(map);
   }
 
-  expectExpiry(map: MapState, at: number): void {
-    if (at === 0 || this.#closed || (map.expiry !== undefined && map.expiry.at <= at)) return;
+  expectExpiry(map: MapState, next: number): void {
+    const at = Math.max(next, map.timersHeldUntil);
+    if (next === 0 || this.#closed || (map.expiry !== undefined && map.expiry.at <= at)) return;
     clearTimeout(map.expiry?.timer);
     const fire = (): void => {
       map.expiry = undefined;
@@ -128,34 +130,10 @@ export class Sequencer {
   }
 
   #dispatch(): void {
-    const { local } = this.context.store;
     const { calls, detached, expiring } = this.#selector.select(this.#roundKeys);
     const now = Date.now();
-    const maps = new Set(expiring);
-    for (const call of calls) for (const map of call.maps) maps.add(map);
-    let unknown: Set<MapState> | undefined;
-    for (const map of local ? maps : []) {
-      const head = map.isSettled ? local?.head(map.name) : map.head;
-      if (head === undefined) unknown = (unknown ?? new Set()).add(map);
-      else if (map.isSettled) map.rebase(head);
-    }
-    const needsStore = (part: { maps: Iterable<MapState>; calls: readonly Call[] }): boolean => {
-      for (const map of part.maps)
-        if (!local || unknown?.has(map) || map.mustExpire || isDue(map.nextExpiry, now))
-          return true;
-      return part.calls.some((call) => call.delivery.mayHaveReceipt);
-    };
-
-    let shared: LinkedMaps = { maps: [...maps], calls };
-    if (needsStore(shared)) {
-      shared = { maps: [], calls: [] };
-      for (const part of splitByMaps(calls, expiring)) {
-        if (needsStore(part)) this.#track(this.#runRound(part, 'private', now));
-        else
-          shared = { maps: shared.maps.concat(part.maps), calls: shared.calls.concat(part.calls) };
-      }
-    }
-    if (shared.calls.length > 0) this.#track(this.#runRound(shared, 'shared', now));
+    for (const { kind, ...linked } of formRounds(this.context, calls, expiring, now))
+      this.#track(this.#runRound(linked, kind, now));
     for (const call of detached) this.#track(this.#runDetached(call));
     // Calls that were left for their caller's share may be on maps that no round has locked.
     if (calls.length + detached.length > 0) this.#schedule();
@@ -184,7 +162,7 @@ export class Sequencer {
     await context.locks.hold(maps, async () => {
       try {
         if (kind === 'shared') await run(new Round(context, maps, kind, now));
-        else if (await this.#areInOneGroup(calls)) await inPrivateRound(context, maps, run, now);
+        else if (await this.#areInOneGroup(calls)) await inPrivateRound(context, maps, run);
       } catch (error) {
         // The fault may have struck between two writes of one call.
         if (kind === 'shared' && !(error instanceof SojournError))
@@ -229,7 +207,7 @@ export class Sequencer {
   }
 
   #failed(maps: readonly MapState[], calls: readonly Call[], thrown: unknown): void {
-    if (thrown === STALE || thrown === ABANDONED) return;
+    if (thrown === STALE || thrown === OUT_OF_REACH || thrown === ABANDONED) return;
     const error = expected(thrown, this.context.monitor);
     const unfinished = calls.filter(({ state }) => state !== 'staged' && state !== 'done');
     for (const call of unfinished) if (call.state !== 'queued') call.moveTo('queued');
@@ -267,10 +245,12 @@ export class Sequencer {
     this.#revisit(maps);
   }
 
-  /** Trying again would fail the same way. The next call on the map does try. */
+  /** Trying again at once would fail the same way. The next call on the map does try, and timers do by themselves. */
   #giveUpExpiry(maps: readonly MapState[]): void {
     for (const map of maps) {
       map.mustExpire = false;
+      if (this.context.links.has(map.name) && map.head.nextExpiry > 0)
+        this.expectExpiry(map, Math.max(map.head.nextExpiry, Date.now() + MAX_BACKOFF_MS));
       map.nextExpiry = 0;
     }
   }

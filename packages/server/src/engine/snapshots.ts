@@ -1,16 +1,19 @@
 // Snapshots that hold every acknowledged write, and show no entry that has expired.
 import { CostMeter, ROUND_COST } from '../base/cost.js';
 import { required } from '../base/invariant.js';
+import { nextTurn } from '../base/pacing.js';
+import { decodeCatalog } from '../indexes/catalog-record.js';
 import { isDue } from '../model/entry.js';
 import { type Range, rangeAfter } from '../model/key-range.js';
 import type { Sight, SignIn } from '../rules/sign-in.js';
 import { entriesOf } from '../store/entry-record.js';
 import { type EntryFilter, FilteredSnapshot } from '../store/filtered-snapshot.js';
 import type { Head, Snapshot } from '../store/store.js';
+import type { MapState } from '../transaction/map-state.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { mapsToReadAlong, requireFacts } from './facts-check.js';
-import { inLockedRound, inPrivateRound } from './round.js';
+import { inLockedRound, inPrivateRound, type Round } from './round.js';
 
 export type Snapshots = ReadonlyMap<string, Snapshot>;
 
@@ -22,7 +25,10 @@ export interface SnapshotOptions {
    * and not just hidden, or the log would delete entries that the reader never saw.
    */
   readonly followedRange?: Range | undefined;
-  readonly holdsLocks?: boolean;
+  /** The maps whose locks the reader holds. */
+  readonly locked?: readonly MapState[];
+  /** For a backup, which takes the timers that are due as they are: they fire after the restore. */
+  readonly keepsTimers?: boolean;
   /** Of these maps only the heads are wanted, so their entries need not be expired. */
   readonly headsOnly?: readonly string[];
 }
@@ -46,14 +52,15 @@ export function onlySnapshot(snapshots: Snapshots): Snapshot {
 /**
  * If entries are due, one round deletes a page of them first. That round also waits for every write
  * that began earlier, which may yet renew an entry. Entries that are still due are then hidden, so a
- * reader does not pay for all that expired together.
+ * reader does not pay for all that expired together. A timer is not hidden if its triggers can write to
+ * one of the maps, since the reader would see the expiry without those writes.
  */
 export async function freshSnapshots(
   context: EngineContext,
   maps: readonly string[] | 'all',
-  { now, followedRange, holdsLocks, headsOnly }: SnapshotOptions,
+  { now, followedRange, locked, keepsTimers, headsOnly }: SnapshotOptions,
 ): Promise<Snapshots> {
-  const { store, mapNamed } = context;
+  const { store, mapNamed, links } = context;
   const only = maps !== 'all' && maps.length === 1 ? maps[0] : undefined;
   const settled = new Set<string>();
   for (let unsearched = followedRange; ; ) {
@@ -62,10 +69,15 @@ export async function freshSnapshots(
         ? await store.snapshots(maps)
         : new Map([[only, await store.snapshot(only)]]);
     const due = [...snapshots].filter(
-      ([name, { head }]) => isDue(head.nextExpiry, now) && !headsOnly?.includes(name),
+      ([name, { head }]) =>
+        isDue(head.nextExpiry, now) &&
+        !headsOnly?.includes(name) &&
+        !(keepsTimers && decodeCatalog(head.catalog).triggers.length > 0),
     );
+    const mayHide = (name: string): boolean =>
+      !links.leadsTo(name, [...snapshots.keys()]) || mapNamed(name).timersHeldUntil > now;
     let keys: string[] = [];
-    if (due.every(([name]) => settled.has(name))) {
+    if (due.every(([name]) => settled.has(name) && mayHide(name))) {
       if (due.length === 0) return snapshots;
       if (unsearched === undefined) {
         const unexpired: EntryFilter = async (entries) =>
@@ -84,12 +96,14 @@ export async function freshSnapshots(
     closeAll(snapshots);
     for (const [name] of due) {
       const source = { maps: mapNamed(name).alone, keysIn: () => keys };
-      const inRound = holdsLocks ? inPrivateRound : inLockedRound;
-      await inRound(context, source.maps, (round) =>
-        round.open([], Number.POSITIVE_INFINITY, [source]),
-      );
+      const open = (round: Round): Promise<number> =>
+        round.open([], Number.POSITIVE_INFINITY, keys.length > 0 ? [source] : []);
+      await (locked
+        ? inPrivateRound(context, locked, open)
+        : inLockedRound(context, source.maps, open));
       settled.add(name);
     }
+    await nextTurn();
   }
 }
 

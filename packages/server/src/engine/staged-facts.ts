@@ -13,12 +13,14 @@ const MAX_TESTED_WRITES = 256;
 export class StagedFacts {
   /** For each map of the facts. A part stays here if it is committed during the round, after the facts were checked. */
   readonly #parts = new Map<MapState, Set<StagedWrites>>();
+  readonly #round: Round;
   readonly #unsettled: readonly MapState[];
   /** How many writes of each part are known to leave a user's facts alone. */
   readonly #tested = new Map<SignIn, Map<StagedWrites, number>>();
 
   /** Before the facts are checked. */
   constructor(round: Round, mapsOfFacts: readonly string[]) {
+    this.#round = round;
     this.#unsettled = round.maps.filter((map) => !map.isSettled);
     for (const map of mapsOfFacts.map(round.context.mapNamed))
       this.#parts.set(
@@ -27,7 +29,9 @@ export class StagedFacts {
       );
   }
 
-  holdsUp({ factsCheck, maps }: Call, pending: PendingWrites | undefined): boolean {
+  holdsUp({ factsCheck, maps: own }: Call, pending: PendingWrites | undefined): boolean {
+    // The call's triggers may read any map of the round.
+    const maps = this.#round.hasTriggers ? this.#round.maps : own;
     const isBuiltOn = (map: MapState): boolean =>
       !map.isSettled || this.#unsettled.includes(map) || pending?.touch(map) === true;
     // A call that sees only durable state comes before all that is staged, as far as anyone can tell.

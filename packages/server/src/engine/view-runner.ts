@@ -116,13 +116,22 @@ export class ViewRunner {
         (ms, map) => ms + ENTRY_MS * maps.loadedEntries(map).size,
         LOAD_MS,
       );
-      if (isLoaded) run = await this.#slice.run(() => this.#interpretOn(maps, escalation));
+      if (isLoaded && snapshots === undefined && this.#metTimer(maps)) {
+        closeAll(await freshSnapshots(context, this.maps, { now: maps.now }));
+        if (!escalation.noteDiscovery()) escalation.leaveInterpreter('budget');
+      } else if (isLoaded) run = await this.#slice.run(() => this.#interpretOn(maps, escalation));
       else {
         this.#reason = 'budget';
         escalation.leaveInterpreter(this.#reason);
       }
     }
     return run;
+  }
+
+  /** Such an entry reads as missing, but what its triggers write to these maps is not there yet. */
+  #metTimer({ due }: ViewMaps): boolean {
+    const names = new Set(due.map(({ map }) => map.name));
+    return [...names].some((name) => this.#context.links.leadsTo(name, this.maps));
   }
 
   /** A folder's own `read` gives no entries with the rows of a span. */

@@ -26,7 +26,8 @@ import type { Grouping, Stage } from '../model/stages.js';
 import { type AskedQuery, type Ending, inKeyOrder } from '../query/query.js';
 import type { SignIn } from '../rules/sign-in.js';
 import type { Services } from '../transaction/services.js';
-import type { CodeTable } from './code-table.js';
+import type { Footprint } from '../transaction/transaction.js';
+import { type CodeTable, localeOf } from './code-table.js';
 import type { AdmittedRequest } from './requests.js';
 import { RIGHTS, type Rights } from './rights.js';
 
@@ -45,6 +46,7 @@ type Pipeline = readonly [
 ];
 
 function mapsOf(message: Request): readonly string[] {
+  if (message[0] === Up.SetTrigger) return [message[2], ...message[4]];
   const [, , maps] = message;
   return typeof maps === 'string' ? [maps] : (maps ?? []);
 }
@@ -77,7 +79,8 @@ export class Admission {
     this.#maps = mapsOf(message);
     // Before the rights, whose check of each map may look at all the others.
     if (message[0] === Up.ApplyTo || message[0] === Up.Update || message[0] === Up.View)
-      this.#checkTransaction(message[2], message[3]);
+      this.#checkTransaction(message[2], message[3], 1);
+    if (message[0] === Up.SetTrigger) this.#checkTransaction(message[4], message[5], 0);
     for (const map of this.#maps) checkKey(map, services.limits.keyBytes, "A map's name");
     for (const map of this.#maps) {
       for (const right of RIGHTS[tag]) rights.demand(map, right, this.#maps);
@@ -133,7 +136,7 @@ export class Admission {
         return mayHide ? { kind: 'visibleSize', query } : { kind: 'size', map };
       }
       case Up.Clear:
-        return { kind: 'clear', map };
+        return { kind: 'clear', map, restore: this.#restore(message[3]) };
       case Up.Set:
       case Up.SetIfAbsent: {
         const [tag, , , key, value, ttlMs] = message;
@@ -146,7 +149,8 @@ export class Admission {
         });
         // Only the last value of a key is ever stored.
         const distinct = [...new Map(entries.map((entry) => [entry.key, entry])).values()];
-        return { kind: 'setMany', map, entries: distinct, ttlMs: message[4] };
+        const [ttlMs, restore] = [message[4], this.#restore(message[5])];
+        return { kind: 'setMany', map, entries: distinct, ttlMs, restore };
       }
       case Up.ApplyToKey: {
         const [, , , key, visitor] = message;
@@ -168,14 +172,27 @@ export class Admission {
         return this.#changeEach(this.#query(message), message[5], message[6]);
       case Up.Indexes:
         return { kind: 'indexes', map };
+      case Up.Triggers:
+        return { kind: 'triggers', map };
+      case Up.SetTrigger: {
+        const [, , , given, maps, argument, wire, restored] = message;
+        const name = this.#triggerName(given);
+        const { codes, captures, locale: own } = this.#visitor(wire);
+        const locale = restored ? restored[0] && localeOf(...restored[0]) : own;
+        const definition = { map, name, maps, argument, codes, captures, locale };
+        return { kind: 'setTrigger', map, definition, isTrial: restored?.[1] ?? false };
+      }
+      case Up.DropTrigger:
+        this.#rights.demandRun(this.#maps);
+        return { kind: 'dropTrigger', map, name: this.#triggerName(message[3]) };
       case Up.TryEntries: {
-        const [, , , given, definitions, replaces] = message;
+        const [, , , given, definitions, replaces, firesTriggers = false] = message;
         if (definitions.length > 0) this.#rights.demandRun(this.#maps);
         const entries = given.map(([key, value]) => ({
           key: this.#key(key),
           value: this.#value(value),
         }));
-        return { kind: 'tryEntries', map, entries, definitions, replaces };
+        return { kind: 'tryEntries', map, entries, definitions, replaces, firesTriggers };
       }
       case Up.DropIndex:
         return { kind: 'dropIndex', map, name: this.#indexName(message[3]) };
@@ -232,13 +249,13 @@ export class Admission {
     }
   }
 
-  #checkTransaction(maps: readonly string[], argument: MapsArgument): void {
+  #checkTransaction(maps: readonly string[], argument: MapsArgument, least: number): void {
     const { limits } = this.#services;
     if (maps.length > limits.transactionMaps) {
       throw tooLarge("The number of a transaction's maps", 'transactionMaps', limits);
     }
     const wanted = argument === 'one' ? 1 : (argument === 'array' ? maps : argument).length;
-    if (maps.length === 0 || maps.length !== wanted) {
+    if (maps.length < least || maps.length !== wanted) {
       throw new SojournError(
         'INVALID_ARGUMENT',
         'A transaction needs a map, and one name for each.',
@@ -258,6 +275,26 @@ export class Admission {
     if (index !== null) this.#indexed = query;
     else if (stages.length === 0 && updater === null) return { kind: 'deleteMany', map, keys };
     return { kind: 'changeEach', map, keys, stages, updater: updater && this.#updater(updater) };
+  }
+
+  /** Going round the triggers takes the rights that dropping them does. */
+  #restore(isAsked = false): Footprint['restore'] {
+    if (!isAsked) return undefined;
+    const map = this.#maps[0] as string;
+    this.#rights.demand(map, 'manage');
+    try {
+      this.#rights.demand(map, 'read');
+      this.#rights.demandRun(this.#maps);
+      return { refusal: undefined };
+    } catch (error) {
+      const message = `A restore goes round the map's triggers. ${(error as Error).message}`;
+      return { refusal: new SojournError('FORBIDDEN', message) };
+    }
+  }
+
+  #triggerName(name: string): string {
+    checkKey(name, this.#services.limits.keyBytes, "A trigger's name");
+    return name;
   }
 
   #indexName(name: string): string {

@@ -6,6 +6,14 @@ import type { CheckedCode, CheckedVisitor } from '../code/registry.js';
 import { type CodeText, Visitor } from '../model/visitor.js';
 import type { Services } from '../transaction/services.js';
 
+/** Null for the server's own. */
+export function localeOf(timeZone: string, language: string): Locale | null {
+  if (!/^[\w/:+-]{1,64}$/.test(timeZone) || !/^[\w-]{1,128}$/.test(language))
+    throw new SojournError('INVALID_ARGUMENT', 'The time zone or the language is no name.');
+  const isServers = timeZone === SERVER_LOCALE.timeZone && language === SERVER_LOCALE.language;
+  return isServers ? null : { timeZone, language };
+}
+
 /**
  * The code that one connection has defined. The client alone decides what is in it, so a handle
  * never fails for having been dropped, and no call has to be sent again out of its order.
@@ -53,10 +61,7 @@ export class CodeTable {
 
   /** For the visitors that are resolved from now on. */
   setLocale(timeZone: string, language: string): void {
-    if (!/^[\w/:+-]{1,64}$/.test(timeZone) || !/^[\w-]{1,128}$/.test(language))
-      throw new SojournError('INVALID_ARGUMENT', 'The time zone or the language is no name.');
-    const isServers = timeZone === SERVER_LOCALE.timeZone && language === SERVER_LOCALE.language;
-    this.#locale = isServers ? null : { timeZone, language };
+    this.#locale = localeOf(timeZone, language);
   }
 
   forget(handle: number): void {

@@ -89,8 +89,11 @@ export async function handle(
         return isWhole ? job.source.head.size : count(services, job);
       });
     case 'indexes':
-      return listIndexes(request.map, context);
+    case 'triggers':
+      return listCatalog(request, context);
     case 'tryEntries': {
+      const refusal = request.firesTriggers && (await services.engine.tryTriggers(caller, request));
+      if (refusal) return encodeValue({ refusal, claims: [] }, 'result', WIDEST_LIMITS);
       // A trial reads index rows, which must not be those of expired entries.
       const { snapshot } = await services.engine.snapshot(caller, request.map, {});
       const trial = await tryEntries(services, snapshot, request).finally(() => snapshot.close());
@@ -138,18 +141,22 @@ async function visibleMaps(context: HandlerContext, requester: OpenRequest): Pro
   return visible;
 }
 
-async function listIndexes(map: string, { services, caller }: HandlerContext): Promise<Uint8Array> {
-  const { snapshot } = await services.engine.snapshot(caller, map);
-  snapshot.close();
-  const { maintained } = await services.catalogs.load(snapshot.head.catalog);
-  const indexes = maintained.map(({ name, source, unique, multi, record }) => {
-    return { name, source, unique, multi, ready: record.state === 'ready' };
-  });
-  return encodeValue(
-    indexes.sort((a, b) => compareKeys(a.name, b.name)),
-    'result',
-    WIDEST_LIMITS,
-  );
+async function listCatalog(
+  { kind, map }: Extract<OpenableRequest, { kind: 'indexes' | 'triggers' }>,
+  { services, caller }: HandlerContext,
+): Promise<Uint8Array> {
+  await services.engine.afterCalls(caller, map);
+  // It expires nothing, so it also lists what keeps entries from expiring.
+  const [read] = await services.store.read([{ map, keys: [] }], 0);
+  const { maintained, triggers } = await services.catalogs.load(read?.head.catalog);
+  const listed =
+    kind === 'triggers'
+      ? triggers.map(({ name, source, maps }) => ({ name, source, maps }))
+      : maintained.map(({ name, source, unique, multi, record }) => {
+          return { name, source, unique, multi, ready: record.state === 'ready' };
+        });
+  listed.sort((a, b) => compareKeys(a.name, b.name));
+  return encodeValue(listed, 'result', WIDEST_LIMITS);
 }
 
 async function dump(
@@ -161,13 +168,14 @@ async function dump(
   await Promise.all(
     (named ?? (await readableMaps(context))).map((map) => services.engine.afterCalls(caller, map)),
   );
-  const snapshots = await services.engine.snapshots(named ?? 'all');
+  const snapshots = await services.engine.snapshots(named ?? 'all', { keepsTimers: true });
   try {
     const readable = [...snapshots.keys()].filter((map) => rights.mayRead(map));
     const maps = named ?? readable.sort(compareKeys);
     for (const map of maps) {
-      const definitions = definitionsIn(snapshots.get(map)?.head.catalog);
-      if (definitions.length > 0) stream.sendDefinitions(map, definitions);
+      const { definitions, triggers } = definitionsIn(snapshots.get(map)?.head.catalog);
+      if (definitions.length + triggers.length > 0)
+        stream.sendDefinitions(map, definitions, triggers);
       await stream.room();
     }
     for (const map of maps) {

@@ -104,9 +104,11 @@ export class OpenRequest implements ResponseStream {
     this.#send([Down.Entries, this.id, cost, map, entries], cost);
   }
 
-  sendDefinitions(map: string, definitions: Uint8Array[]): void {
-    const cost = bytesOfItems(definitions);
-    this.#send([Down.Definitions, this.id, cost, map, definitions], cost);
+  sendDefinitions(map: string, indexes: Uint8Array[], triggers: Uint8Array[]): void {
+    const cost = bytesOfItems([...indexes, ...triggers]);
+    // A client that does not know triggers refuses the longer message, and so saves no backup that lacks them.
+    const more = triggers.length > 0 ? ([triggers] as const) : ([] as const);
+    this.#send([Down.Definitions, this.id, cost, map, indexes, ...more], cost);
   }
 
   sendReady(cursor: string): void {

@@ -10,7 +10,7 @@ export type OpenableRequest =
   | { readonly kind: 'maps' | 'catchUp' }
   | { readonly kind: 'view'; readonly call: ViewCall }
   | { readonly kind: 'dump'; readonly maps: readonly string[] | null }
-  | { readonly kind: 'indexes'; readonly map: string }
+  | { readonly kind: 'indexes' | 'triggers'; readonly map: string }
   | ({ readonly kind: 'tryEntries' } & TrialRequest)
   | { readonly kind: 'createIndex'; readonly map: string; readonly options: IndexOptions }
   | { readonly kind: 'stream' | 'visibleSize'; readonly query: AskedQuery }
@@ -30,6 +30,7 @@ const OPENABLE: Readonly<Record<OpenableRequest['kind'], true>> = {
   view: true,
   dump: true,
   indexes: true,
+  triggers: true,
   tryEntries: true,
   createIndex: true,
   stream: true,

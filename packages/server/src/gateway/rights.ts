@@ -1,6 +1,7 @@
 import { SojournError } from '@sojourn/serializer';
 import { type Request, Up } from '@sojourn/serializer/protocol';
 import type { Grant } from '../base/options.js';
+import { isOpenToPrefix } from '../base/system-maps.js';
 import type { CheckedVisitor } from '../code/registry.js';
 import { obstacleOf } from '../interpreter/visitors.js';
 import type { SignIn } from '../rules/sign-in.js';
@@ -21,6 +22,9 @@ export const RIGHTS: Readonly<Record<Request[0], readonly Right[]>> = {
   [Up.Has]: ['read'],
   [Up.Ttl]: ['read'],
   [Up.Indexes]: ['manage', 'read'],
+  [Up.Triggers]: ['manage', 'read'],
+  [Up.SetTrigger]: ['manage', 'read', 'write'],
+  [Up.DropTrigger]: ['manage', 'read', 'write'],
   [Up.TryEntries]: ['manage', 'read', 'write'],
   [Up.Size]: ['read'],
   [Up.ApplyToKey]: ['read'],
@@ -97,10 +101,9 @@ export class TokenRights implements Rights {
 
   #has(map: string, right: 'read' | 'write' | 'run'): boolean {
     return this.#grants.some((grant) => {
-      return (
-        grant[right] &&
-        (grant.prefix === undefined ? grant.map === map : map.startsWith(grant.prefix))
-      );
+      const { prefix } = grant;
+      if (!grant[right] || prefix === undefined) return grant[right] && grant.map === map;
+      return prefix === '' || (map.startsWith(prefix) && isOpenToPrefix(map, prefix));
     });
   }
 }
@@ -122,7 +125,8 @@ export class UserRights implements Rights {
 
   demand(map: string, right: Right, maps: readonly string[] = []): void {
     if (right === 'manage') {
-      const what = 'A signed-in user cannot clear or export a map, or manage its indexes.';
+      const what =
+        'A signed-in user cannot clear or export a map, or manage its indexes or triggers.';
       throw forbidden(`${what} Connect with one of the server's tokens for that.`);
     }
     // A transaction may only read some of its maps. The engine refuses any change to those.

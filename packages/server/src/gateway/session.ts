@@ -160,6 +160,10 @@ export class Session implements Caller {
     this.#transport.outbox.send([Down.Log, id, lines], bytesOfItems(lines.map(([, text]) => text)));
   }
 
+  readsAll(maps: readonly string[]): boolean {
+    return this.signIn === undefined && maps.every((map) => this.#rights.mayRead(map));
+  }
+
   supersede(): void {
     this.#transport.drop();
   }

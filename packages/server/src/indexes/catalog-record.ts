@@ -1,11 +1,14 @@
-// The indexes of a map, as its head keeps them. docs/storage.md has the layout.
+// The indexes and triggers of a map, as its head keeps them. docs/storage.md has the layout.
 import { SojournError } from '@sojourn/serializer';
 import { packArray, unpackArray } from '@sojourn/serializer/messagepack';
 import type { Libraries } from '../code/libraries.js';
-import { decodeDefinition, unreadable } from './definition.js';
+import { unreadable } from '../store/failures.js';
+import { decodeDefinition } from './definition.js';
 
-/** It is also the format of new rows. In version 1, bytes were not indexed. */
-export const VERSION = 2;
+/** The format of new rows, and the version of a catalog with no trigger. In version 1, bytes were not indexed. */
+export const ROW_FORMAT = 2;
+/** A server that does not know this version refuses the map, so no write of it goes round a trigger. */
+const WITH_TRIGGERS = 3;
 
 /** Writes keep up the rows of one that is `building` or `ready`. */
 export type IndexState = 'building' | 'ready' | 'dropping';
@@ -40,7 +43,7 @@ export const UNBUILT = {
   builtUpTo: null,
   builtCount: 0,
   failure: null,
-  rowFormat: VERSION,
+  rowFormat: ROW_FORMAT,
 } as const;
 
 /** The record of an index that has no id yet. */
@@ -53,33 +56,52 @@ export function newRecord(
   return { id: 0, definition, ...UNBUILT, libraries: version, isRestored };
 }
 
-export function encodeCatalog(records: readonly IndexRecord[]): Uint8Array {
-  if (records.length === 0) return new Uint8Array(0);
-  return packArray([VERSION, ...records.map((record) => FIELDS.map((name) => record[name]))]);
+export interface CatalogRecord {
+  readonly indexes: readonly IndexRecord[];
+  /** Encoded `TriggerDefinition`s, in the order of their names. */
+  readonly triggers: readonly Uint8Array[];
 }
 
-export function decodeCatalog(bytes: Uint8Array | undefined): IndexRecord[] {
-  if (bytes === undefined) return [];
+export function encodeCatalog(
+  indexes: readonly IndexRecord[],
+  triggers: readonly { readonly bytes: Uint8Array }[],
+): Uint8Array {
+  const records = indexes.map((record) => FIELDS.map((name) => record[name]));
+  if (triggers.length > 0)
+    return packArray([WITH_TRIGGERS, triggers.map(({ bytes }) => bytes), ...records]);
+  return records.length > 0 ? packArray([ROW_FORMAT, ...records]) : new Uint8Array(0);
+}
+
+export function decodeCatalog(bytes: Uint8Array | undefined): CatalogRecord {
+  if (bytes === undefined) return { indexes: [], triggers: [] };
   const [version, ...records] = unpackArray(bytes);
-  const isRecord = (fields: unknown): boolean =>
-    Array.isArray(fields) && fields[1] instanceof Uint8Array;
+  const isBytes = (field: unknown): boolean => field instanceof Uint8Array;
   if (typeof version !== 'number') throw unreadable('the catalog of a map');
-  if (version !== 1 && version !== VERSION) {
+  if (![1, ROW_FORMAT, WITH_TRIGGERS].includes(version)) {
     throw new SojournError(
       'VERSION_MISMATCH',
-      'A newer server made an index of this map. Upgrade this one.',
+      'A newer server made an index or a trigger of this map. Upgrade this one.',
     );
   }
-  if (!records.every(isRecord)) throw unreadable('the catalog of a map');
-  return (records as unknown[][]).map((fields) => {
+  const triggers = version === WITH_TRIGGERS ? records.shift() : [];
+  const isCatalog =
+    Array.isArray(triggers) &&
+    triggers.every(isBytes) &&
+    records.every((fields) => Array.isArray(fields) && isBytes(fields[1]));
+  if (!isCatalog) throw unreadable('the catalog of a map');
+  const indexes = (records as unknown[][]).map((fields) => {
     const stored = Object.fromEntries(fields.map((field, at) => [FIELDS[at], field]));
     return { libraries: null, rowFormat: 1, isRestored: false, ...stored } as IndexRecord;
   });
+  return { indexes, triggers };
 }
 
-/** Those that a backup carries. */
-export function definitionsIn(catalog: Uint8Array | undefined): Uint8Array[] {
-  return decodeCatalog(catalog).flatMap(({ state, definition }) =>
-    state === 'dropping' ? [] : [definition],
-  );
+/** What a backup carries of a catalog. */
+export function definitionsIn(catalog: Uint8Array | undefined): {
+  definitions: Uint8Array[];
+  triggers: Uint8Array[];
+} {
+  const { indexes, triggers } = decodeCatalog(catalog);
+  const kept = indexes.filter(({ state }) => state !== 'dropping');
+  return { definitions: kept.map(({ definition }) => definition), triggers: [...triggers] };
 }

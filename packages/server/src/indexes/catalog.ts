@@ -1,4 +1,4 @@
-// The indexes of maps, ready for use. A store keeps only their records.
+// The indexes and triggers of maps, ready for use. A store keeps only their records.
 import { SojournError } from '@sojourn/serializer';
 import type { Limits } from '../base/limits.js';
 import type { CheckedCode, CodeRegistry } from '../code/registry.js';
@@ -9,8 +9,10 @@ import {
   select,
 } from '../model/index-range.js';
 import type { Span, SpanRead } from '../model/spans.js';
-import { Visitor } from '../model/visitor.js';
+import { type CodeText, Visitor } from '../model/visitor.js';
 import { readAhead } from '../store/pages.js';
+import { decodeTrigger } from '../triggers/definition.js';
+import { Trigger } from '../triggers/trigger.js';
 import { decodeCatalog, type IndexRecord } from './catalog-record.js';
 import { decodeDefinition, type IndexDefinition } from './definition.js';
 import { IndexFunction } from './index-function.js';
@@ -79,13 +81,19 @@ export interface NamedRange extends SelectedRange {
 }
 
 export class Catalog {
-  static readonly EMPTY = new Catalog([]);
+  static readonly EMPTY = new Catalog([], []);
   /** Also those that are being dropped. */
   readonly all: readonly Index[];
   /** Those whose rows a write must keep up. */
   readonly maintained: readonly Index[];
+  /** In the order of their names. */
+  readonly triggers: readonly Trigger[];
+  /** The maps that its triggers name. Undefined if it has no trigger. */
+  readonly triggerMaps: readonly string[] | undefined;
 
-  constructor(all: readonly Index[]) {
+  constructor(all: readonly Index[], triggers: readonly Trigger[]) {
+    this.triggers = triggers;
+    this.triggerMaps = triggers[0] && [...new Set(triggers.flatMap(({ maps }) => maps))];
     this.all = all;
     this.maintained = all.filter(({ record }) => record.state !== 'dropping');
   }
@@ -153,6 +161,7 @@ export class Catalogs {
   readonly #byIdentity = new WeakMap<Uint8Array, Catalog>();
   readonly #catalogs = new BytesCache<Catalog>();
   readonly #definitions = new BytesCache<LoadedDefinition>();
+  readonly #triggers = new BytesCache<Trigger>();
 
   constructor(code: CodeRegistry, limits: Limits) {
     this.#code = code;
@@ -172,11 +181,12 @@ export class Catalogs {
   async load(bytes: Uint8Array | undefined): Promise<Catalog> {
     const known = this.peek(bytes);
     if (known !== undefined || bytes === undefined) return known as Catalog;
-    const indexes: Index[] = [];
+    const [indexes, triggers]: [Index[], Trigger[]] = [[], []];
     // Copied, or its definitions would keep a whole reply of the store in memory.
-    for (const record of decodeCatalog(new Uint8Array(bytes)))
-      indexes.push(await this.indexOf(record));
-    const catalog = new Catalog(indexes);
+    const stored = decodeCatalog(new Uint8Array(bytes));
+    for (const record of stored.indexes) indexes.push(await this.indexOf(record));
+    for (const definition of stored.triggers) triggers.push(await this.#triggerOf(definition));
+    const catalog = new Catalog(indexes, triggers);
     // A build gives a new catalog at each step.
     const isLasting = indexes.every(({ record }) => record.state !== 'building');
     this.#byIdentity.set(bytes, catalog);
@@ -196,23 +206,45 @@ export class Catalogs {
           : null;
       return new Index(record, this.#definitions.set(bytes, { definition, loaded, libraries }));
     };
-    const build = (codes: CheckedCode[]): Index =>
+    const { captures, multi } = definition;
+    const build = (codes: CheckedCode[] | SojournError): Index =>
       keep(
-        new IndexFunction(new Visitor(codes, definition.captures), definition.multi, this.#limits),
+        codes instanceof SojournError
+          ? codes
+          : new IndexFunction(new Visitor(codes, captures), multi, this.#limits),
       );
-    const refuse = (error: unknown): Index => {
-      if (error instanceof SojournError) return keep(error);
+    const codes = this.#admit(definition);
+    return codes instanceof Promise ? codes.then(build) : build(codes);
+  }
+
+  async #triggerOf(bytes: Uint8Array): Promise<Trigger> {
+    const known = this.#triggers.get(bytes);
+    if (known !== undefined) return known;
+    const definition = decodeTrigger(bytes);
+    const { captures, locale } = definition;
+    const codes = await this.#admit(definition);
+    const visitor = codes instanceof SojournError ? codes : new Visitor(codes, captures, locale);
+    return this.#triggers.set(bytes, new Trigger(bytes, definition, visitor));
+  }
+
+  /** Gives the error if this server may not run the function. */
+  #admit(stored: {
+    readonly codes: readonly CodeText[];
+    readonly captures: Uint8Array | null;
+  }): CheckedCode[] | SojournError | Promise<CheckedCode[] | SojournError> {
+    const refuse = (error: unknown): SojournError => {
+      if (error instanceof SojournError) return error;
       throw error;
     };
     try {
-      this.#code.libraries.check(definition.captures);
-      const codes = definition.codes.map((text) => {
+      this.#code.libraries.check(stored.captures);
+      const codes = stored.codes.map((text) => {
         const code = this.#code.admit(text);
         // If a later one is refused at once, nobody waits for this.
         return code instanceof Promise ? readAhead(code) : code;
       });
       const isLater = codes.some((code) => code instanceof Promise);
-      return isLater ? Promise.all(codes).then(build, refuse) : build(codes as CheckedCode[]);
+      return isLater ? Promise.all(codes).catch(refuse) : (codes as CheckedCode[]);
     } catch (error) {
       return refuse(error);
     }

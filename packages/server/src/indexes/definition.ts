@@ -1,7 +1,6 @@
-import type { SojournError } from '@sojourn/serializer';
 import { isCodeText, packArray, unpackArray } from '@sojourn/serializer/messagepack';
 import type { CodeText } from '../model/visitor.js';
-import { damaged } from '../store/failures.js';
+import { unreadable } from '../store/failures.js';
 
 /** All that `createIndex` was given. Catalogs and backups keep it, each under its own version. */
 export interface IndexDefinition {
@@ -22,10 +21,6 @@ export function encodeDefinition({
 }: IndexDefinition): Uint8Array {
   const texts = codes.map(({ source, names }) => [source, names]);
   return packArray([name, unique, multi, captures, texts]);
-}
-
-export function unreadable(what: string): SojournError {
-  return damaged(`${what} is unreadable`, 'Restore a backup into a new store.');
 }
 
 export function decodeDefinition(bytes: Uint8Array): IndexDefinition {

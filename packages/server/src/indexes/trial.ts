@@ -20,6 +20,8 @@ export interface TrialRequest {
   readonly definitions: readonly Uint8Array[];
   /** The map is to be cleared first, and its indexes of the same names dropped. */
   readonly replaces: boolean;
+  /** As an import does, and a restore does not. */
+  readonly firesTriggers: boolean;
 }
 
 interface TrialServices {

@@ -1,5 +1,5 @@
 // Runs a call to the outcome that the sandbox would give, or gives up with no effect.
-import type { Outcome, VisitorCall } from '../model/calls.js';
+import type { AnyCall, Outcome } from '../model/calls.js';
 import type { Failure } from '../model/failures.js';
 import type { Stage } from '../model/stages.js';
 import { WRITE_OVERHEAD } from '../model/writes.js';
@@ -96,7 +96,7 @@ function view(map: TransactionMap): MapHandle {
 
 /** Only during a run. What the visitor printed is in `current.ambient` afterwards. */
 export function interpretCall(
-  call: VisitorCall<CompiledVisitor>,
+  call: AnyCall<CompiledVisitor>,
   sources: readonly MapSource[],
 ): Outcome {
   const runtime = new InterpreterRuntime();

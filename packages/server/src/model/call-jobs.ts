@@ -1,7 +1,7 @@
 // What the server and the guest say to each other about calls.
 import type { ErrorCode } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
-import type { Outcome, Place, ReadRange, VisitorCall } from './calls.js';
+import type { AnyCall, Outcome, Place, ReadRange } from './calls.js';
 import type { Entry, KeyedValue } from './entry.js';
 import { mayChangeArguments, type Visitor, type VisitorRef } from './visitor.js';
 
@@ -22,14 +22,14 @@ export interface Put {
 
 export interface SandboxCall<V = VisitorRef> {
   readonly puts: readonly Put[];
-  readonly call: VisitorCall<V>;
+  readonly call: AnyCall<V>;
   readonly seed: string;
   /** With false, no object that a transaction reads or sets needs to be watched. */
   readonly mayChangeObjects: boolean;
 }
 
 export function sandboxCallOf(
-  call: VisitorCall<Visitor>,
+  call: AnyCall<Visitor>,
   seed: string,
   puts: readonly Put[],
 ): SandboxCall<Visitor> {
@@ -37,7 +37,8 @@ export function sandboxCallOf(
     puts,
     call,
     seed,
-    mayChangeObjects: call.kind === 'update' && mayChangeArguments(call.visitor),
+    mayChangeObjects:
+      (call.kind === 'update' || call.kind === 'trigger') && mayChangeArguments(call.visitor),
   };
 }
 
@@ -96,7 +97,7 @@ export type Fetched =
 export interface MapUse {
   /** The keys that the job did not hold. */
   readonly missed: readonly string[];
-  /** For a watched view: the keys that the run itself asked for, of all that were fetched. */
+  /** For a watched view or a trigger: the keys that the run itself asked for, of all that were fetched. */
   readonly usedKeys: readonly string[] | null;
   readonly usedSize: boolean;
   /** The last place that the run took of each range, or null if it came to the range's end. */

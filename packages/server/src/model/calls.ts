@@ -46,6 +46,21 @@ export interface TransactionCall<V> {
 export type VisitorCall<V> =
   ApplyToKeyCall<V> | UpdateKeyCall<V> | ChangeEachCall<V> | TransactionCall<V>;
 
+/** One run of a trigger, on a change of one entry. */
+export interface TriggerCall<V> extends Omit<TransactionCall<V>, 'kind' | 'user'> {
+  readonly kind: 'trigger';
+  /** The entry's map, which need not be among `maps`. */
+  readonly home: string;
+  readonly key: string;
+  readonly before: Uint8Array | null;
+  readonly after: Uint8Array | null;
+  readonly cause: 'write' | 'expiry';
+  /** The encoded claims and facts. */
+  readonly user: Uint8Array | null;
+}
+
+export type AnyCall<V> = VisitorCall<V> | TriggerCall<V>;
+
 export type Outcome<Writes = readonly TransactionWrite[]> =
   /** With a null `result`, the answer is the value that was written, if there is one. */
   | { readonly kind: 'done'; readonly result: Uint8Array | null; readonly writes: Writes }

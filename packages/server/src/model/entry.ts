@@ -55,7 +55,7 @@ export function timeOfExpiry({ ttlMs, expiresAt }: Expiry, now: number): number 
 /** What `ttl` answers for an entry that is there. */
 export function timeLeft(expiry: Expiry, now: number): number | null {
   const expiresAt = timeOfExpiry(expiry, now);
-  return expiresAt === 0 ? null : expiresAt - now;
+  return expiresAt === 0 ? null : Math.max(0, expiresAt - now);
 }
 
 /** The earlier of two times of expiry, of which 0 is never. */

@@ -13,6 +13,8 @@ export interface Failure {
   /** Of the function that was running. */
   readonly serial: number | null;
   readonly thrown: Uint8Array | null;
+  /** For a trigger: the engine made the error, and no code did. */
+  readonly isAccident?: boolean;
 }
 
 /** `overran`: V8 cut the function off. Otherwise its process is gone, and `lost` blames no function. */
@@ -34,7 +36,7 @@ export function showSource(source: string | undefined): string {
   return `\n  in: ${shown.toWellFormed().replaceAll('\n', '\n      ')}`;
 }
 
-function onKey(key: string | null): string {
+export function onKey(key: string | null): string {
   return key === null ? '' : ` on key ${JSON.stringify(key)}`;
 }
 

@@ -171,7 +171,9 @@ export class QueryRun implements Job<Unit>, Unit, IdleRead {
     const isUnserved = access.index === undefined && !access.hasPassedOver;
     const suggest = (): string | undefined =>
       isUnserved ? suggestIndex(query, limits, isLimited) : undefined;
-    monitor.visitorsRan(this.#spentMs, query.map, visitors, suggest);
+    monitor.visitorsRan(this.#spentMs, query.map, visitors, () => ({
+      suggestedIndex: suggest?.(),
+    }));
   }
 
   #step(process: ProcessQueue, resident: number | null): Promise<TaskResult> {

@@ -15,6 +15,8 @@ export interface Policy {
 }
 
 export interface PolicySource {
+  /** The user's claims and facts, encoded. Undefined while everything is denied. */
+  readonly user?: Uint8Array | undefined;
   policyOf(map: string): Policy;
 }
 
@@ -34,6 +36,10 @@ export class Policies implements PolicySource {
     this.#rules = rules;
     this.#claims = claims;
     this.#limits = limits;
+  }
+
+  get user(): Uint8Array | undefined {
+    return this.#claims?.encoded;
   }
 
   policyOf(map: string): Policy {
@@ -56,7 +62,10 @@ export class Policies implements PolicySource {
     const states: Policies[] = [];
     for (let state: Policies | undefined = this; state; state = state.next) states.unshift(state);
     if (states.length === 1) return this;
-    return { policyOf: (map) => commonPolicy(states.map((state) => state.policyOf(map))) };
+    return {
+      user: states[0]?.user,
+      policyOf: (map) => commonPolicy(states.map((state) => state.policyOf(map))),
+    };
   }
 }
 

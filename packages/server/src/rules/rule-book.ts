@@ -1,4 +1,5 @@
 import type { TypedFacts, TypedMapRules } from '../base/rule-types.js';
+import { isOpenToPrefix } from '../base/system-maps.js';
 import type { Runner } from '../runner/runner.js';
 import { defineFacts, type FactsDefinition } from './facts.js';
 import { Rule } from './rule.js';
@@ -51,7 +52,9 @@ export class RuleBook {
   find(map: string): CompiledRules {
     return (
       this.#byName.get(map) ??
-      this.#patterns.find(({ parts }) => matches(parts, map))?.rules ??
+      this.#patterns.find(
+        ({ parts }) => matches(parts, map) && isOpenToPrefix(map, parts[0] as string),
+      )?.rules ??
       NO_RULES
     );
   }

@@ -43,6 +43,10 @@ export class SignIn implements PolicySource {
     return this.#policies;
   }
 
+  get user(): Uint8Array | undefined {
+    return this.#policies.user;
+  }
+
   policyOf(map: string): Policy {
     return this.#policies.policyOf(map);
   }

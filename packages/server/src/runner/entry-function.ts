@@ -8,12 +8,11 @@ import type { Visitor } from '../model/visitor.js';
 import type { ProcessQueue } from '../sandbox/process-queue.js';
 import { Quota } from '../sandbox/quota.js';
 import { Escalation } from './escalation.js';
-import { type Attempt, attemptOf, type Job, type Unit } from './job.js';
+import { type Attempt, attemptOf, type Job, NEVER_ABORTED, type Unit } from './job.js';
 import type { Runner } from './runner.js';
 
 const JOB_ENTRIES = 1024;
 const JOB_BYTES = 1024 * 1024;
-const NEVER_ABORTED = new AbortController().signal;
 
 export interface EntryFunction<Input, Output> {
   /** Functions with the same `identity` can share an exchange. */

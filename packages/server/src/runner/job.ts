@@ -3,7 +3,11 @@ import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
 import type { Escalation } from './escalation.js';
 
 /** Kinds of work that wait for different processes, so that one kind cannot hold up another. */
-export type Lane = 'calls' | 'changes' | 'entries' | 'queries' | 'views' | 'slowViews';
+export type Lane =
+  'calls' | 'changes' | 'entries' | 'queries' | 'views' | 'slowViews' | 'triggers' | 'slowTriggers';
+
+/** The signal of a job that may wait, and that nobody can call off. */
+export const NEVER_ABORTED: AbortSignal = new AbortController().signal;
 
 /** What is escalated and blamed as one: a call, a query, or a filter on some changes. */
 export interface Unit {

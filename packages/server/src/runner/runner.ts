@@ -54,6 +54,9 @@ export class Runner {
       // A view fetches as it runs, so it never uses the shared process.
       views: [sandbox.changes, sandbox.views],
       slowViews: [sandbox.changes, sandbox.slowViews],
+      // So does a trigger. It holds locks that a view may wait for, so the two share no process.
+      triggers: [sandbox.changes, sandbox.triggers],
+      slowTriggers: [sandbox.changes, sandbox.slowTriggers],
     };
   }
 

@@ -15,7 +15,16 @@ const MAX_RUNNING_READS = 16;
 /** One account's use of the sandbox, by which it is kept from crowding out the others. */
 export class Quota {
   /** Work that outran its slice, and has or waits for a process of its own. */
-  readonly slowRuns = { calls: 0, changes: 0, entries: 0, queries: 0, views: 0, slowViews: 0 };
+  readonly slowRuns = {
+    calls: 0,
+    changes: 0,
+    entries: 0,
+    queries: 0,
+    views: 0,
+    slowViews: 0,
+    triggers: 0,
+    slowTriggers: 0,
+  };
   /** Calls that have come to an end in a shared process. */
   cleanRuns = 0;
   /** Held for a step of a query. */

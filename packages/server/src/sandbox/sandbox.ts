@@ -26,6 +26,8 @@ export class Sandbox {
   readonly slowQueries: ProcessPool;
   readonly views: ProcessPool;
   readonly slowViews: ProcessPool;
+  readonly triggers: ProcessPool;
+  readonly slowTriggers: ProcessPool;
   /** Called when the process of `queries` ends, and its resident copies with it. */
   onQueriesLost: () => void = () => {};
   readonly #spare: Spare;
@@ -83,10 +85,13 @@ export class Sandbox {
     this.slowQueries = pool(100);
     this.views = pool(10);
     this.slowViews = pool(10);
+    this.triggers = pool(10);
+    this.slowTriggers = pool(10);
   }
 
   get #members(): (ProcessQueue | Spare)[] {
     const pools = [this.slowCalls, this.slowQueries, this.views, this.slowViews];
+    pools.push(this.triggers, this.slowTriggers);
     const slow = pools.flatMap(({ queues }) => queues);
     return [this.calls, this.changes, this.queries, ...slow, this.#spare, this.#querySpare];
   }

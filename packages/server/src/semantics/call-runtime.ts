@@ -28,6 +28,8 @@ export interface MapSource {
 
 export interface BoundVisitor {
   readonly traits: CodeTraits;
+  /** The only fields of its first argument that it can touch, where that is known. */
+  readonly fields?: readonly string[] | undefined;
   /** Sets `current.serial`. */
   call(args: readonly unknown[]): unknown;
 }

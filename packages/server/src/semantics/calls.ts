@@ -2,12 +2,13 @@
 import { SojournError } from '@sojourn/serializer/runtime';
 import { required, unreachable } from '../base/invariant.js';
 import type {
+  AnyCall,
   ApplyToKeyCall,
   ChangeEachCall,
   Outcome,
   TransactionCall,
+  TriggerCall,
   UpdateKeyCall,
-  VisitorCall,
 } from '../model/calls.js';
 import type { TransactionWrite } from '../model/writes.js';
 import { current } from './ambient.js';
@@ -36,10 +37,11 @@ export interface CallContext<V, Bound extends BoundVisitor> {
 
 /** A run has no effect but on its sources' notes. What the visitor throws is thrown on. */
 export function runCall<V, Bound extends BoundVisitor>(
-  call: VisitorCall<V>,
+  call: AnyCall<V>,
   context: CallContext<V, Bound>,
 ): Outcome {
   const { runtime, sources } = context;
+  if (call.kind === 'trigger') return fireTrigger(call, context);
   const source = required(sources[0], 'a call has a map');
   switch (call.kind) {
     case 'applyToKey':
@@ -146,11 +148,49 @@ function changeEach<V, Bound extends BoundVisitor>(
 }
 
 function transact<V, Bound extends BoundVisitor>(
-  { kind, maps: names, argument, visitor, user }: TransactionCall<V>,
-  { runtime, sources, mayChangeObjects, view }: CallContext<V, Bound>,
+  call: TransactionCall<V>,
+  context: CallContext<V, Bound>,
 ): Outcome {
-  const visit = runtime.bind(visitor);
-  const scope = new RunScope(runtime, kind === 'update', mayChangeObjects);
+  const { runtime } = context;
+  const visit = runtime.bind(call.visitor);
+  const scope = new RunScope(runtime, call.kind === 'update', context.mayChangeObjects);
+  const { maps, given } = openMaps(call, context, scope);
+  const { user } = call;
+  const returned = visit.call(user === undefined ? [given] : [given, runtime.decode(user)]);
+  current.key = null;
+  return outcomeOf(scope, maps, visit, runtime.encodeResult(returned));
+}
+
+/** What the trigger returns is not looked at. */
+function fireTrigger<V, Bound extends BoundVisitor>(
+  call: TriggerCall<V>,
+  context: CallContext<V, Bound>,
+): Outcome {
+  const { runtime, sources } = context;
+  const { key, cause } = call;
+  const visit = runtime.bind(call.visitor);
+  const scope = new RunScope(runtime, true, context.mayChangeObjects);
+  const { maps, given } = openMaps(call, context, scope);
+  const { fields } = visit;
+  const open = (name: 'before' | 'after' | 'user'): unknown => {
+    const bytes = call[name];
+    return bytes && (fields?.includes(name) ?? true) ? runtime.decode(bytes) : undefined;
+  };
+  const change = { key, before: open('before'), after: open('after'), cause, user: open('user') };
+  // Changing `after` in place looks as if it changed the entry, so it is refused unless `set` follows.
+  const home = sources.findIndex(({ name }) => name === call.home);
+  scope.unsaved?.noteRead(home, key, call.after ?? undefined, change.after);
+  visit.call([change, given]);
+  current.key = null;
+  return outcomeOf(scope, maps, visit, null);
+}
+
+/** `given` is what the function gets. */
+function openMaps<V, Bound extends BoundVisitor>(
+  { maps: names, argument }: Pick<TransactionCall<V>, 'maps' | 'argument'>,
+  { sources, view }: CallContext<V, Bound>,
+  scope: RunScope,
+): { maps: TransactionMap[]; given: unknown } {
   const maps = sources.map((source, position) => new TransactionMap(scope, source, position));
   const views = names.map((name) => {
     const map = maps.find(({ source }) => source.name === name);
@@ -162,10 +202,16 @@ function transact<V, Bound extends BoundVisitor>(
       : argument === 'array'
         ? views
         : Object.fromEntries(argument.map((name, at) => [name, views[at]]));
-  const returned = visit.call(user === undefined ? [given] : [given, runtime.decode(user)]);
-  current.key = null;
-  const result = runtime.encodeResult(returned);
-  const key = scope.unsaved?.find(visit.traits);
+  return { maps, given };
+}
+
+function outcomeOf(
+  scope: RunScope,
+  maps: readonly TransactionMap[],
+  { traits }: BoundVisitor,
+  result: Uint8Array | null,
+): Outcome {
+  const key = scope.unsaved?.find(traits);
   if (key !== undefined) {
     const failure = { ...UNSAVED_CHANGE, key, serial: current.serial, thrown: null };
     return { kind: 'failed', failure };

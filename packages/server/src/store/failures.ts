@@ -16,6 +16,10 @@ export function damaged(what: string, wayOut: string): SojournError {
   return new SojournError('STORE_DAMAGED', `The store is damaged: ${what}. ${wayOut}`);
 }
 
+export function unreadable(what: string): SojournError {
+  return damaged(`${what} is unreadable`, 'Restore a backup into a new store.');
+}
+
 export function isDamage(error: unknown): error is SojournError {
   return error instanceof SojournError && error.code === 'STORE_DAMAGED';
 }

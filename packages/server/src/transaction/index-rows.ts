@@ -26,6 +26,9 @@ export interface IndexMove {
   readonly gained: readonly string[];
 }
 
+/** Words the refusal of one write, which may be a trigger's and not the caller's own. */
+export type Blame = (error: SojournError, write: Pick<MapWrite, 'map' | 'key'>) => SojournError;
+
 /** Two keys that would have one value in a unique index. */
 export interface Clash {
   readonly move: IndexMove;
@@ -50,6 +53,7 @@ export function* findIndexMoves(
   workspace: Workspace,
   maps: readonly MapState[],
   all: readonly MapWrite[],
+  blame: Blame = (error) => error,
 ): Asking<IndexMove[] | SojournError> {
   const moves: IndexMove[] = [];
   for (const map of maps) {
@@ -64,9 +68,9 @@ export function* findIndexMoves(
         const { key } = write;
         const before = (write.before && found[next++]) ?? NO_INDEX_KEYS;
         const after = (write.after && found[next++]) ?? NO_INDEX_KEYS;
-        if (!isIndexKeyList(after)) return after;
-        if (!isIndexKeyList(before)) return before;
-        if (after.fault && !before.fault) return after.fault();
+        if (!isIndexKeyList(after)) return blame(after, write);
+        if (!isIndexKeyList(before)) return blame(before, write);
+        if (after.fault && !before.fault) return blame(after.fault(), write);
         if (before.length === 1 && after.length === 1 && before[0] === after[0]) continue;
         const lost = without(before, after);
         const move = { map, index, key, lost, gained: without(after, before) };

@@ -26,15 +26,26 @@ interface MapPart {
 /** Where the entries come from. */
 export type EntrySource = Pick<Store, 'local' | 'read'>;
 
+/** What a run that never waits can ask of its maps. Each `peek` gives undefined for what has to be loaded. */
+export interface MapView {
+  peek(map: MapState, key: string): Entry | null | undefined;
+  peekSpan(map: MapState, read: SpanRead): SpanPage | undefined;
+  sizeOf(map: MapState): number;
+  catalogOf(map: MapState): Catalog;
+  hasDueEntries(map: MapState): boolean;
+}
+
 /** Some maps as they are after all that is staged, with the entries that transactions need at hand. */
-export abstract class LoadedMaps {
+export abstract class LoadedMaps implements MapView {
   readonly services: Services;
   readonly maps: readonly MapState[];
   readonly now: number;
   /** Of the entries that were loaded or written. */
   largestValue = 0;
-  /** Whether any of the maps has an index. */
+  loadedBytes = 0;
+  // Whether any of the maps has one.
   hasIndexes = false;
+  hasTriggers = false;
   /** Entries that were loaded past their time. They read as missing, and `deleteDue` must follow. */
   readonly due: MapWrite[] = [];
   readonly #source: EntrySource;
@@ -63,6 +74,10 @@ export abstract class LoadedMaps {
 
   catalogOf(map: MapState): Catalog {
     return this.partOf(map).catalog;
+  }
+
+  sizeOf(map: MapState): number {
+    return map.size;
   }
 
   /** Whether the map's size and rows still include entries that are past their time. */
@@ -163,19 +178,17 @@ export abstract class LoadedMaps {
     let loading: Promise<unknown>[] | undefined;
     for (const [{ head }, part] of this.#parts) {
       const known = catalogs.peek(head.catalog);
-      this.hasIndexes ||= known !== Catalog.EMPTY;
-      if (known !== undefined) part.catalog = known;
+      if (known !== undefined) this.#setCatalog(part, known);
       else {
         loading ??= [];
-        loading.push(
-          catalogs.load(head.catalog).then((catalog) => Object.assign(part, { catalog })),
-        );
+        loading.push(catalogs.load(head.catalog).then((loaded) => this.#setCatalog(part, loaded)));
       }
     }
     return loading && Promise.all(loading);
   }
 
-  protected countLoaded(sources: readonly ReadSource[]): number {
+  /** How many of the sources, from the first on, have all their keys loaded. */
+  countLoaded(sources: readonly ReadSource[]): number {
     const isLoaded = (source: ReadSource, map: MapState): boolean => {
       const { entries } = this.partOf(map);
       for (const key of source.keysIn(map)) if (!entries.has(key)) return false;
@@ -197,6 +210,12 @@ export abstract class LoadedMaps {
     return required(this.#parts.get(map), 'only the maps that were named are read');
   }
 
+  #setCatalog(part: MapPart, catalog: Catalog): void {
+    part.catalog = catalog;
+    this.hasIndexes ||= catalog.all.length > 0;
+    this.hasTriggers ||= catalog.triggers.length > 0;
+  }
+
   #spansOf(map: MapState): StagedSpans {
     const part = this.partOf(map);
     part.spans ??= new StagedSpans(map, this.#source.local);
@@ -214,6 +233,7 @@ export abstract class LoadedMaps {
     if (isPast) this.due.push({ map, key, before: entry, after: undefined });
     this.partOf(map).entries.set(key, isPast ? null : entry);
     this.largestValue = Math.max(this.largestValue, entry?.value.length ?? 0);
+    this.loadedBytes += entry?.value.length ?? 0;
     return entry?.value.length ?? 0;
   }
 }

@@ -8,7 +8,7 @@ function isOccupied(size: number, { catalog }: Head): boolean {
   return size > 0 || catalog !== undefined;
 }
 
-/** Counts the maps that hold entries or indexes. Other servers' maps are counted from the next sweep on. */
+/** Counts the maps that hold entries, indexes or triggers. Other servers' maps are counted from the next sweep on. */
 export class MapLimit {
   readonly #limits: Limits;
   #occupied = new Set<string>();

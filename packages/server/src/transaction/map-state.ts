@@ -89,6 +89,10 @@ export class MapState {
   lostLastCommit = false;
   /** Entries are past their time, and a round must delete them even if no call comes. */
   mustExpire = false;
+  /** Timers that some work waits for. The next round fires them first. */
+  hastened: Set<string> | undefined;
+  /** Its timers could not be fired, and are not tried again by themselves before this time. */
+  timersHeldUntil = 0;
   expiry: { readonly at: number; readonly timer: NodeJS.Timeout } | undefined;
   /** After a failure of the store. While it has a timer, no call on the map is selected. */
   backoff: { ms: number; failedAt: number; timer: NodeJS.Timeout | undefined } | undefined;
@@ -115,6 +119,12 @@ export class MapState {
     this.head = head;
     this.size = head.size;
     this.nextExpiry = head.nextExpiry;
+  }
+
+  hasten(key: string): void {
+    this.hastened ??= new Set();
+    this.hastened.add(key);
+    this.mustExpire = true;
   }
 
   /** The last write of the key that is not durable yet. */

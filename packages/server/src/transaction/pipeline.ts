@@ -1,13 +1,16 @@
-// The write pipeline. Every write of an entry passes `plan` and then `stage`, whoever makes it.
+// The write pipeline. Every write of an entry passes the rules, the triggers, the functions of the
+// indexes and then `stage`, whoever makes it. `write-plans.ts` takes it through the first three.
 //
-// `plan` depends only on the entries before and after, so the calls of a round can be planned together,
-// and may wait for the sandbox. `stage` depends on all that is staged, so it takes the calls in order.
+// Rules and indexes depend only on the entries before and after, so the calls of a round can ask them
+// together, and may wait for the sandbox. Triggers and `stage` depend on all that came before, so they
+// take the calls in order.
 import type { SojournError } from '@sojourn/serializer';
 import { codesIn, zoneRefusal } from '@sojourn/serializer/internal';
 import { costOfItems } from '../base/cost.js';
 import { invariant, required } from '../base/invariant.js';
 import { atOnce, paced, type Steps } from '../base/pacing.js';
 import {
+  type Blame,
   duplicateError,
   findClash,
   findIndexMoves,
@@ -32,6 +35,8 @@ export interface WritePlan {
   /** The rules dropped some of the writes that were asked for. */
   readonly isAltered: boolean;
   readonly cost: number;
+  /** Set once the triggers have run. */
+  readonly blame?: Blame;
 }
 
 /** A plan, or why the writes may not be made. */
@@ -61,7 +66,7 @@ export function writesOf(
   });
 }
 
-/** Asks the rules, and works out the index rows. It stages nothing. */
+/** Asks the rules, and works out the index rows unless triggers must run first. It stages nothing. */
 export function plan(
   workspace: Workspace,
   transaction: Transaction | undefined,
@@ -91,11 +96,23 @@ function* planSteps(
     : asked;
   if ('code' in writes) return writes;
   for (const { key } of writes) if (meter.add(key.length)) yield;
-  const moves = workspace.hasIndexes
-    ? yield* findIndexMoves(inquiry, workspace, transaction?.maps ?? workspace.maps, writes)
-    : NO_MOVES;
+  const moves =
+    workspace.hasIndexes && !workspace.hasTriggers
+      ? yield* findIndexMoves(inquiry, workspace, transaction?.maps ?? workspace.maps, writes)
+      : NO_MOVES;
   if ('code' in moves) return moves;
   return { transaction, writes, moves, isAltered: writes !== asked, cost: meter.cost };
+}
+
+/** Completes a plan in a workspace that has triggers. */
+export function addIndexMoves(workspace: Workspace, planned: WritePlan): Check<Planned> {
+  return workspace.hasIndexes ? (inquiry) => indexSteps(inquiry, workspace, planned) : planned;
+}
+
+function* indexSteps(inquiry: Inquiry, workspace: Workspace, planned: WritePlan): Asking<Planned> {
+  const { writes, blame, cost } = planned;
+  const moves = yield* findIndexMoves(inquiry, workspace, workspace.maps, writes, blame);
+  return 'code' in moves ? moves : { ...planned, moves, cost: cost + inquiry.meter.cost };
 }
 
 /**
@@ -107,19 +124,21 @@ export function* stage(
   planned: Planned,
 ): Steps<SojournError | 'unloaded' | undefined> {
   if (!isPlan(planned)) return planned;
-  const { transaction, writes, moves, cost } = planned;
-  workspace.check(transaction?.maps);
+  const { transaction, writes, moves, cost, blame } = planned;
+  workspace.check(blame ? workspace.maps : transaction?.maps);
   const clash = moves.length > 0 ? yield* findClash(workspace, moves) : undefined;
   if (clash === 'unloaded') return clash;
   if (clash !== undefined) {
     const key = JSON.stringify(clash.move.key);
-    return duplicateError(clash.move, `has the value of the key ${key} for another key already.`);
+    const detail = `has the value of the key ${key} for another key already.`;
+    const error = duplicateError(clash.move, detail);
+    return blame?.(error, clash.move) ?? error;
   }
-  const refusal =
-    transaction &&
-    (checkZone(transaction, writes) ??
+  const refusal = transaction
+    ? (checkZone(transaction, writes) ??
       checkRoom(workspace, writes, moves) ??
-      checkLimits(workspace, transaction, writes));
+      checkLimits(workspace, transaction, writes))
+    : blame && checkRoom(workspace, writes, moves);
   if (refusal !== undefined) return refusal;
   workspace.stagedCost += cost;
   for (let at = 0; at < writes.length; at++) {
@@ -140,13 +159,13 @@ export async function loadForStaging(
   if (holders.length > 0) await loadEntries(workspace, holders, Number.POSITIVE_INFINITY);
 }
 
-/** For writes that may wait for as long as their functions take. */
-export async function planAlone(...args: Parameters<typeof plan>): Promise<Planned> {
-  const { results } = await checkTogether(args[0].services.runner, [plan(...args)], true);
+/** For a check that may wait for as long as its functions take. */
+export async function checkAlone(workspace: Workspace, check: Check<Planned>): Promise<Planned> {
+  const { results } = await checkTogether(workspace.services.runner, [check], true);
   return required(results[0], 'a check that is alone comes to its end');
 }
 
-/** The rest of the pipeline after `planAlone`. Resolves to the refusal, if there is one. */
+/** Resolves to the refusal, if there is one. */
 export async function stageAlone(
   workspace: Workspace,
   planned: Planned,
@@ -158,19 +177,39 @@ export async function stageAlone(
   return refusal;
 }
 
-/** Loads keys, and deletes those of them that have expired. Resolves as `Workspace.fetch` does. */
+/**
+ * Loads keys, and deletes those of them that have expired. Resolves as `Workspace.fetch` does. Timers
+ * fire only as a round opens, so if it meets one, the work must run again.
+ */
 export async function loadEntries(
   workspace: Workspace,
   sources: readonly ReadSource[],
   maxBytes: number,
 ): Promise<number> {
   const loaded = await workspace.fetch(sources, maxBytes);
-  if (workspace.due.length > 0) await deleteDue(workspace);
-  return loaded;
+  const timers = workspace.due.length > 0 ? await deleteDue(workspace) : [];
+  if (timers.length === 0) return loaded;
+  workspace.hastenTimers(timers);
+  throw workspace.timerRefusal ?? STALE;
 }
 
-export async function deleteDue(workspace: Workspace): Promise<void> {
-  const planned = await planAlone(workspace, undefined, workspace.due.splice(0));
+/** Deletes the entries that were loaded past their time. Gives those that are timers, which it leaves. */
+export async function deleteDue(workspace: Workspace): Promise<MapWrite[]> {
+  const due = workspace.due.splice(0);
+  const isTimer = ({ map }: MapWrite): boolean => workspace.catalogOf(map).triggers.length > 0;
+  const writes = due.filter((write) => !isTimer(write));
+  if (writes.length > 0) await stageOwnWrites(workspace, writes);
+  return due.filter(isTimer);
+}
+
+/** For writes of the server's own to maps with no trigger. Throws their refusal. */
+export async function stageOwnWrites(
+  workspace: Workspace,
+  writes: readonly MapWrite[],
+): Promise<void> {
+  const cost = costOfItems(writes.length);
+  const own = { transaction: undefined, writes, moves: NO_MOVES, isAltered: false, cost };
+  const planned = await checkAlone(workspace, addIndexMoves(workspace, own));
   const refusal = await stageAlone(workspace, planned);
   if (refusal !== undefined) throw refusal;
 }

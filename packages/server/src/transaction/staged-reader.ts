@@ -9,7 +9,7 @@ import type { Entry, KeyedValue } from '../model/entry.js';
 import { isHidden } from '../model/index-key.js';
 import { idOfSpan, keyOfRow, type Span, spanOfKeys } from '../model/spans.js';
 import type { MapSource } from '../semantics/call-runtime.js';
-import type { LoadedMaps } from './loaded-maps.js';
+import type { MapView } from './loaded-maps.js';
 import type { MapState } from './map-state.js';
 import type { PendingWrites } from './pending-writes.js';
 import type { Transaction } from './transaction.js';
@@ -26,7 +26,9 @@ export class StagedReader implements MapSource {
   hasMissed = false;
   /** The run was ended because it read what a pending call may write, or a size that counts expired entries. */
   waitsFor: 'entry' | 'range' | 'expiry' | undefined;
-  readonly #loaded: LoadedMaps;
+  /** Null once it has read a range or the size. */
+  keysRead: string[] | null = [];
+  readonly #loaded: MapView;
   readonly #transaction: Transaction;
   readonly #map: MapState;
   readonly #pending: PendingWrites | undefined;
@@ -34,12 +36,7 @@ export class StagedReader implements MapSource {
   /** By their ids. A run that misses a span many times asks for more rows only once. */
   #missedSpans: Set<string> | undefined;
 
-  constructor(
-    loaded: LoadedMaps,
-    transaction: Transaction,
-    map: MapState,
-    pending?: PendingWrites,
-  ) {
+  constructor(loaded: MapView, transaction: Transaction, map: MapState, pending?: PendingWrites) {
     this.name = map.name;
     this.#loaded = loaded;
     this.#transaction = transaction;
@@ -51,6 +48,7 @@ export class StagedReader implements MapSource {
 
   entry(key: string): Entry | null | undefined {
     const map = this.#map;
+    this.keysRead?.push(key);
     const pending = this.#pending?.entryOf(map, key);
     if (pending === 'unknown') return this.#waitFor('entry');
     const entry = pending === undefined ? this.#loaded.peek(map, key) : pending;
@@ -63,12 +61,16 @@ export class StagedReader implements MapSource {
   }
 
   size(): number {
+    this.keysRead = null;
     if (this.#isFiltered) giveUp('budget');
     if (this.#loaded.hasDueEntries(this.#map)) this.#waitFor('expiry');
-    return this.#pending?.touch(this.#map) ? this.#waitFor('entry') : this.#map.size;
+    return this.#pending?.touch(this.#map)
+      ? this.#waitFor('entry')
+      : this.#loaded.sizeOf(this.#map);
   }
 
   places(range: ReadRange): Iterator<Place, void> {
+    this.keysRead = null;
     if (this.#pending?.touch(this.#map)) this.#waitFor('range');
     const named = this.resolve(range);
     const limit = Math.max(1, Math.min(MAX_ROWS, range.limit ?? FIRST_ROWS));

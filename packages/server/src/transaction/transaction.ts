@@ -1,3 +1,5 @@
+import type { SojournError } from '@sojourn/serializer';
+import type { LogLine } from '@sojourn/serializer/protocol';
 import { required } from '../base/invariant.js';
 import { newSeed } from '../base/seed.js';
 import type { CheckedVisitor } from '../code/registry.js';
@@ -13,7 +15,8 @@ import {
   type TransactionWrite,
 } from '../model/writes.js';
 import type { Policy, PolicySource } from '../rules/policies.js';
-import type { Quota } from '../sandbox/quota.js';
+import { NEVER_ABORTED } from '../runner/job.js';
+import { Quota } from '../sandbox/quota.js';
 import type { Asking, Check, Inquiry } from './inquiry.js';
 import type { Change, MapState } from './map-state.js';
 import type { ReadSource } from './staged-spans.js';
@@ -30,7 +33,16 @@ export interface Principal {
   readonly budget: WriteBudget | undefined;
   /** Aborts when the result is no longer wanted. */
   readonly signal: AbortSignal;
+  /** Whether it may read every entry of these maps. Otherwise it is told little of their triggers. */
+  readsAll?(maps: readonly string[]): boolean;
 }
+
+const SERVER: Principal = {
+  quota: new Quota(),
+  signIn: undefined,
+  budget: undefined,
+  signal: NEVER_ABORTED,
+};
 
 /** What is known of a transaction before it runs. */
 export interface Footprint {
@@ -40,6 +52,11 @@ export interface Footprint {
   readonly visitors: readonly CheckedVisitor[];
   /** For a write that creates an entry only if there is none: what it does where a hidden entry is. */
   readonly ifHidden?: 'skip' | 'refuse' | undefined;
+  /**
+   * A backup holds what the triggers wrote, so its entries fire none. With a `refusal`, the caller may
+   * restore only to a map that has no triggers to go round.
+   */
+  readonly restore?: { readonly refusal: SojournError | undefined } | undefined;
 }
 
 /** One atomic piece of work on some maps, through all of its runs: what it may see, and what it has read. */
@@ -51,10 +68,15 @@ export class Transaction implements ReadSource {
   readonly keys: readonly string[] | null;
   readonly visitors: readonly CheckedVisitor[];
   readonly ifHidden: Footprint['ifHidden'];
+  readonly restore: Footprint['restore'];
   /** The same for all its runs, or a run would never find loaded a random key that the last one named. */
   readonly seed = newSeed();
   /** For a signed-in user: one for each map, by the claims and facts that the transaction is judged by. */
   policies: readonly Policy[] | undefined;
+  /** The encoded claims and facts that go with `policies`. */
+  user: Uint8Array | undefined;
+  /** What the triggers of its last run printed, if its caller may see that. */
+  printed: LogLine[] | null = null;
   /** Whether a read rule hides entries from it. */
   isFiltered = false;
   /** Whether the interpreter cannot be relied on for the read rule, so that a round must ask beforehand. */
@@ -70,12 +92,19 @@ export class Transaction implements ReadSource {
     this.keys = footprint.keys;
     this.visitors = footprint.visitors;
     this.ifHidden = footprint.ifHidden;
+    this.restore = footprint.restore;
     if (principal.signIn !== undefined) this.judgeBy(principal.signIn);
+  }
+
+  /** For what triggers read, which no rule hides from them. */
+  static ofServer(maps: readonly MapState[]): Transaction {
+    return new Transaction(SERVER, maps, { writes: true, keys: null, visitors: [] });
   }
 
   /** Only between two runs. */
   judgeBy(source: PolicySource): void {
     this.policies = this.maps.map(({ name }) => source.policyOf(name));
+    this.user = source.user;
     this.isFiltered = this.policies.some(({ visibility }) => visibility !== undefined);
     this.#verdicts = undefined;
     for (const { visibility } of this.policies)

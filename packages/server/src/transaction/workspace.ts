@@ -1,3 +1,5 @@
+import type { SojournError } from '@sojourn/serializer';
+import { required } from '../base/invariant.js';
 import { type SortKey, toSortKey } from '../model/sort-key.js';
 import { LoadedMaps } from './loaded-maps.js';
 import type { MapLimit } from './map-limit.js';
@@ -12,6 +14,9 @@ export abstract class Workspace extends LoadedMaps {
   stagedCost = 0;
   /** It holds only one call's maps, so it may wait for an index's function or a rule that is slow. */
   isExclusive = false;
+  /** Why the timers that are due cannot fire for now, such as a full store. What must wait for them fails with it. */
+  timerRefusal: SojournError | undefined;
+  #byName: Map<string, MapState> | undefined;
 
   constructor(services: Workspace['services'], maps: readonly MapState[], now: number) {
     super(services, services.store, maps, now);
@@ -20,6 +25,29 @@ export abstract class Workspace extends LoadedMaps {
   abstract get batch(): WriteBatch;
   /** Otherwise the batch may be committed at any pause, so one call's writes must be staged with none. */
   abstract get hasOwnBatch(): boolean;
+
+  /** On a shared store, keeps the other servers from committing to the maps during long work. */
+  abstract extendLeases(): Promise<void>;
+  /** The names of these maps, and of all that their triggers can reach. */
+  abstract mapsReachedBy(maps: readonly MapState[]): string[];
+
+  mapNamed(name: string): MapState {
+    this.#byName ??= new Map(this.maps.map((map) => [map.name, map]));
+    return required(this.#byName.get(name), 'a round has the maps that its triggers name');
+  }
+
+  /** Makes entries of `due` readable again, for the triggers of timers. */
+  showTimers(timers: readonly MapWrite[]): void {
+    for (const { map, key, before } of timers) this.partOf(map).entries.set(key, before ?? null);
+  }
+
+  /** Forgets entries of `due`, and has the next round fire them first. */
+  hastenTimers(timers: readonly MapWrite[]): void {
+    for (const { map, key } of timers) {
+      this.partOf(map).entries.delete(key);
+      map.hasten(key);
+    }
+  }
 
   stageWrite(write: MapWrite): void {
     const { map, key, before, after } = write;

@@ -14,7 +14,7 @@ const SEEDS = Number(process.env.SOJOURN_SIMULATION_SEEDS ?? USUAL_SEEDS);
 const FIRST = Number(process.env.SOJOURN_SIMULATION_FIRST ?? 1);
 
 const HAZARDS = `crashes checkpoints replays backups indexChanges indexRows changes resumes results
-  OUTCOME_UNKNOWN STORE_UNAVAILABLE VISITOR_THREW FORBIDDEN`;
+  OUTCOME_UNKNOWN STORE_UNAVAILABLE VISITOR_THREW FORBIDDEN timers failedTimers`;
 const OF_DISK =
   'crashesInRecovery crashesInCheckpoint tornSectors lostSectors failures refusedAsFull';
 

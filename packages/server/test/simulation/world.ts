@@ -31,6 +31,7 @@ import { SimulatedLiveQuery } from './live.js';
 import { FLEETING, MAPS, randomOperation, visitor } from './operations.js';
 import { signInTo, underRules } from './rules.js';
 import { SharedStore } from './shared-store.js';
+import { checkTriggers, triggerRequests } from './triggers.js';
 import { SMALL_TUNING } from './tuning.js';
 
 const OPERATIONS = 60;
@@ -55,6 +56,7 @@ class World {
   readonly disk: SimulatedDisk;
   readonly clients = ['x', 'y', 'z', 'u'].map((name) => new SimulatedClient(name, this));
   readonly isShared: boolean;
+  readonly #hasTriggers: boolean;
   /** Undefined where one is down. */
   readonly #servers;
   readonly #starting = new Set<number>();
@@ -69,6 +71,7 @@ class World {
   constructor(seed: number, isShared: boolean) {
     this.random = seeded(seed);
     this.isShared = isShared;
+    this.#hasTriggers = seed % 3 > 0;
     this.#servers = isShared ? [undefined, undefined] : [undefined];
     this.disk = new SimulatedDisk(this.random, () => this.#crash(0));
     this.#liveQueries = [
@@ -90,8 +93,10 @@ class World {
 
   async run() {
     const { random, disk, clients, isShared } = this;
+    if (this.#hasTriggers) await this.#setTriggers();
     if (isShared) this.#failureOdds = [Infinity, 40, 8, 3][random(4)];
     else disk.odds = { failure: [Infinity, 400, 60][random(3)], crash: [300, 100][random(2)] };
+    if (this.#shared) (await this.#shared).failureOdds = this.#failureOdds;
     if (!isShared && random(3) === 0) disk.capacity = 30_000 + random(40_000);
     let made = 0;
     await this.#stepUntil(() => {
@@ -135,6 +140,20 @@ class World {
       .finally(finish);
     await this.#stepUntil(() => isDone);
     return this.faults[0] ?? checkHistory([...this.history]);
+  }
+
+  /** Before the first write, so that they have seen every entry. */
+  async #setTriggers() {
+    await this.#stepUntil(() => this.#servers.every(Boolean));
+    const { engine, services } = this.anyServer();
+    const requests = triggerRequests((text) => services.code.admit(text), this.random);
+    let left = requests.length;
+    const caller = {
+      ...this.outsider(),
+      answer: (_, { error }) => (error ? this.faults.push(error.message) : left--),
+    };
+    for (const [at, request] of requests.entries()) engine.submit(caller, at + 1, request, 0);
+    await this.#stepUntil(() => left === 0);
   }
 
   async #stepUntil(isDone: () => boolean) {
@@ -284,7 +303,7 @@ class World {
   /** The map's index rows are those of its entries, and no others. */
   async #inspectIndexes(map: string, entries) {
     const [{ store }] = this.#servers;
-    const records = () => decodeCatalog(store.local.head(map)?.catalog);
+    const records = () => decodeCatalog(store.local.head(map)?.catalog).indexes;
     while (records().some(({ state }) => state !== 'ready'))
       await new Promise((resolve) => setTimeout(resolve, 5));
     const expected = records().flatMap(({ id, definition }) => {
@@ -305,7 +324,7 @@ class World {
   /** As a backup does. */
   async #readAll(server) {
     const madeAt = this.tick();
-    const snapshots = await server.engine.snapshots('all');
+    const snapshots = await server.engine.snapshots('all', { keepsTimers: true });
     const rows = new Map();
     try {
       for (const [map, snapshot] of snapshots) {
@@ -320,6 +339,8 @@ class World {
       closeAll(snapshots);
     }
     if (server.isDead) return rows;
+    const fault = this.#hasTriggers && checkTriggers(rows, this.seen);
+    if (fault) this.faults.push(fault);
     const model = (state) =>
       MAPS.map((map) => Object.entries(state[map]).sort(([a], [b]) => (a < b ? -1 : 1)));
     const operation = { name: 'a backup', writes: false, touches: [], model };
@@ -332,7 +353,12 @@ class World {
   /** The entries at the end, and that the live queries and what is kept of each change log lead to them. */
   async #inspect() {
     await new Promise((resolve) => setTimeout(resolve, 10));
-    const rows = await this.#readAll(this.#servers[0]);
+    let rows = await this.#readAll(this.#servers[0]);
+    // A backup fires no timer, so they must fire by themselves.
+    for (let waits = 0; waits < 10 && rows.get(FLEETING)?.length > 0; waits++) {
+      await new Promise((resolve) => setTimeout(resolve, 100));
+      rows = await this.#readAll(this.#servers[0]);
+    }
     if (rows.get(FLEETING)?.length > 0) this.faults.push('An entry outlived its TTL.');
     for (const map of [...MAPS, FLEETING]) await this.#inspectIndexes(map, rows.get(map) ?? []);
     for (const query of this.#liveQueries) {

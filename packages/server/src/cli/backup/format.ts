@@ -1,16 +1,18 @@
 // A backup is MAGIC, the version (u16), blocks, a length of zero (u32), and the SHA-256 of all that.
 // A block is its length (u32), then `[map, entries]` in MessagePack. All big-endian.
 // In version 2, the first blocks are `[map, [], definitions]`, with the definitions of indexes.
+// In version 3, such a block may end with the definitions of triggers too.
 import { createHash } from 'node:crypto';
 import { packArray, unpackArray } from '@sojourn/serializer/messagepack';
 import type { WireEntry } from '@sojourn/serializer/protocol';
 import { decodeDefinition } from '../../indexes/definition.js';
+import { decodeTrigger } from '../../triggers/definition.js';
 import { CommandError } from '../failure.js';
 import type { InputFile } from '../input/file.js';
 
 // As in PNG, the first byte and the line break show at once if a copy was made as text.
 const MAGIC = Buffer.from('\x89SOJOURN\r\n', 'latin1');
-const VERSION = 2;
+const VERSION = 3;
 const DIGEST_BYTES = 32;
 const MAX_BLOCK_BYTES = 2 ** 30;
 
@@ -18,6 +20,7 @@ export interface Block {
   map: string;
   entries: WireEntry[];
   definitions?: Uint8Array[];
+  triggers?: Uint8Array[];
 }
 
 function unsigned(number: number, width: number): Buffer {
@@ -35,19 +38,25 @@ export async function* encodeBackup(
     hash.update(bytes);
     return bytes;
   };
-  // A backup has the lowest version that can hold it, which with no index is 1.
-  let header: Buffer | undefined;
-  const start = (version: number): Buffer[] => {
-    if (header !== undefined) return [];
-    header = hashed(MAGIC, unsigned(version, 2));
-    return [header];
+  const encode = ({ map, entries, definitions, triggers = [] }: Block): Buffer => {
+    const more = definitions ? [definitions, ...(triggers.length > 0 ? [triggers] : [])] : [];
+    const block = packArray([map, entries, ...more]);
+    return hashed(unsigned(block.length, 4), block);
   };
-  for await (const { map, entries, definitions } of blocks) {
-    yield* start(definitions ? VERSION : 1);
-    const block = packArray(definitions ? [map, entries, definitions] : [map, entries]);
-    yield hashed(unsigned(block.length, 4), block);
+  // A backup has the lowest version that can hold it, so the blocks of definitions wait for the header.
+  let waiting: Block[] | undefined = [];
+  function* start(): Generator<Buffer> {
+    if (waiting === undefined) return;
+    const hasTriggers = waiting.some(({ triggers }) => triggers?.length);
+    yield hashed(MAGIC, unsigned(hasTriggers ? VERSION : waiting.length > 0 ? 2 : 1, 2));
+    for (const block of waiting) yield encode(block);
+    waiting = undefined;
   }
-  yield* start(1);
+  for await (const block of blocks) {
+    if (block.definitions !== undefined && waiting !== undefined) waiting.push(block);
+    else yield* [...start(), encode(block)];
+  }
+  yield* start();
   yield Buffer.concat([hashed(unsigned(0, 4)), hash.digest()]);
 }
 
@@ -60,10 +69,17 @@ function isEntry(entry: unknown): boolean {
 
 function toBlock(bytes: Uint8Array): Block | undefined {
   try {
-    const [map, entries, definitions] = unpackArray(bytes) as [unknown, unknown, Uint8Array[]?];
+    const [map, entries, definitions, triggers] = unpackArray(bytes) as [
+      unknown,
+      unknown,
+      Uint8Array[]?,
+      Uint8Array[]?,
+    ];
     const isBlock = typeof map === 'string' && Array.isArray(entries) && entries.every(isEntry);
     for (const definition of definitions ?? []) decodeDefinition(definition);
-    return isBlock ? { map, entries, ...(definitions && { definitions }) } : undefined;
+    if (!isBlock || triggers?.some((trigger) => decodeTrigger(trigger).map !== map))
+      return undefined;
+    return { map, entries, ...(definitions && { definitions }), ...(triggers && { triggers }) };
   } catch {
     return undefined;
   }

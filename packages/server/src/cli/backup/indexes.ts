@@ -14,7 +14,11 @@ export async function dropNamesakes(db: Client, map: string, { indexes }: Tally)
 }
 
 /** `flag` is the one with which the restore can be run again. */
-export async function restoreIndexes(db: Client, { indexes }: Tally, flag: string): Promise<void> {
+export async function restoreIndexes(
+  db: Client,
+  { indexes, triggers }: Tally,
+  flag: string,
+): Promise<void> {
   for (const [at, { map, definition }] of indexes.entries()) {
     const { name, unique, multi, captures } = definition;
     const keyOf = { codes: definition.codes.map(validateCode), captures };
@@ -24,7 +28,8 @@ export async function restoreIndexes(db: Client, { indexes }: Tally, flag: strin
       const left = indexes.length - at - 1;
       const others = left > 0 ? `, nor ${counted(left, 'index', 'indexes')} after it` : '';
       const missing = `not the index ${quote(name)} of the map ${quote(map)}${others}`;
-      const message = `The entries are restored, but ${missing}. Remove the cause, then run it again with ${flag}.`;
+      const done = triggers.length > 0 ? 'The entries other than timers' : 'The entries';
+      const message = `${done} are restored, but ${missing}. Remove the cause, then run it again with ${flag}.`;
       throw new CommandError(message, undefined, { cause });
     });
   }

@@ -1,4 +1,5 @@
 import { decodeDefinition, type IndexDefinition } from '../../indexes/definition.js';
+import { decodeTrigger, type TriggerDefinition } from '../../triggers/definition.js';
 import type { Row } from '../output/table.js';
 import { counted } from '../units.js';
 import type { Block } from './format.js';
@@ -11,9 +12,11 @@ export class Tally {
     readonly definition: IndexDefinition;
     readonly bytes: Uint8Array;
   }[] = [];
+  readonly triggers: TriggerDefinition[] = [];
   entries = 0;
 
-  add({ map, entries, definitions = [] }: Block): void {
+  add({ map, entries, definitions = [], triggers = [] }: Block): void {
+    for (const bytes of triggers) this.triggers.push(decodeTrigger(bytes));
     for (const bytes of definitions)
       this.indexes.push({ map, definition: decodeDefinition(bytes), bytes });
     this.sizes.set(map, (this.sizes.get(map) ?? 0) + entries.length);
@@ -25,8 +28,10 @@ export class Tally {
   }
 
   toString(): string {
-    const indexes =
-      this.indexes.length === 0 ? '' : ` and ${counted(this.indexes.length, 'index', 'indexes')}`;
-    return `${counted(this.entries, 'entry', 'entries')}${indexes} of ${counted(this.sizes.size, 'map')}`;
+    const { entries, indexes, triggers, sizes } = this;
+    const parts = [counted(entries, 'entry', 'entries')];
+    if (indexes.length > 0) parts.push(counted(indexes.length, 'index', 'indexes'));
+    if (triggers.length > 0) parts.push(counted(triggers.length, 'trigger'));
+    return `${new Intl.ListFormat('en-GB').format(parts)} of ${counted(sizes.size, 'map')}`;
   }
 }

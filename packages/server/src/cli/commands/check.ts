@@ -16,7 +16,7 @@ interface CheckOptions {
 }
 
 function toBlock({ map, rows: { keys, values, expiries }, catalog }: ReadableRows): Block {
-  if (catalog !== undefined) return { map, entries: [], definitions: definitionsIn(catalog) };
+  if (catalog !== undefined) return { map, entries: [], ...definitionsIn(catalog) };
   return { map, entries: keys.map((key, row) => [key, values[row], expiries[row]] as WireEntry) };
 }
 

@@ -20,7 +20,10 @@ export async function exportMaps(
   await withClient(options, async (db) => {
     // A misspelt name would otherwise give a backup of nothing.
     for (const name of names ?? []) {
-      if ((await db.map(name).size()) > 0 || (await db.map(name).indexes()).length > 0) continue;
+      const map = db.map(name);
+      // The size comes last, since it waits for the timers that are due.
+      if ((await map.triggers()).length + (await map.indexes()).length > 0) continue;
+      if ((await map.size()) > 0) continue;
       throw new CommandError(`The map ${quote(name)} has no entries.`, Exit.NotFound);
     }
     async function* blocks(): AsyncGenerator<Block> {

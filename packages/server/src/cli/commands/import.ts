@@ -60,7 +60,11 @@ async function rehearse(
   { merge, replace = false, keyByRow }: ImportOptions,
 ): Promise<void> {
   const target = db.map(map);
-  const rehearsal = await Rehearsal.begin(db, map, { definitions: [], replaces: replace });
+  const rehearsal = await Rehearsal.begin(db, map, {
+    definitions: [],
+    replaces: replace,
+    firesTriggers: true,
+  });
   const mayOverwrite = !merge && !replace && (await target.size()) > 0;
   if (!rehearsal && !mayOverwrite) return;
   for await (const entries of batches()) {

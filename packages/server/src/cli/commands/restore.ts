@@ -1,10 +1,11 @@
 import type { Client } from '@sojourn/client';
-import { putEntries } from '@sojourn/client/internal';
+import { clearForRestore, putEntries } from '@sojourn/client/internal';
 import type { WireEntry } from '@sojourn/serializer/protocol';
 import { quote } from '../../base/escape.js';
 import { type Block, decodeBackup } from '../backup/format.js';
 import { dropNamesakes, restoreIndexes } from '../backup/indexes.js';
 import { Tally } from '../backup/tally.js';
+import { restoreTriggers } from '../backup/triggers.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
 import { type InputFile, withInput } from '../input/file.js';
@@ -63,6 +64,7 @@ async function rehearse(
 ): Promise<void> {
   const rehearsals = new Map<string, Rehearsal>();
   const work = async (): Promise<void> => {
+    await restoreTriggers(db, contents, true);
     for (const map of contents.sizes.keys()) {
       const definitions = contents.indexes.flatMap((index) =>
         index.map === map ? index.bytes : [],
@@ -70,6 +72,7 @@ async function rehearse(
       const rehearsal = await Rehearsal.begin(db, map, {
         definitions,
         replaces: options.replace === true,
+        firesTriggers: false,
       });
       if (rehearsal) rehearsals.set(map, rehearsal);
     }
@@ -100,6 +103,59 @@ async function foresee(file: InputFile, contents: Tally, options: RestoreOptions
   });
 }
 
+/**
+ * A timer may fire as soon as it is stored, and its triggers must find all else in place. So the entries that
+ * expire in maps with triggers come last. Those that came due since the backup are stored too, and then fire.
+ */
+async function load(
+  db: Client,
+  file: InputFile,
+  contents: Tally,
+  options: RestoreOptions,
+): Promise<Tally> {
+  const restored = new Tally();
+  const flag = options.replace ? '--replace' : '--merge';
+  const withTimers = new Set(contents.triggers.map(({ map }) => map));
+  const isTimer = (map: string, [, , expiresAt]: WireEntry): boolean =>
+    expiresAt > 0 && withTimers.has(map);
+  const cleared = new Set<string>();
+  const clear = async (map: string): Promise<void> => {
+    if (!options.replace || cleared.size === cleared.add(map).size) return;
+    await dropNamesakes(db, map, contents);
+    await clearForRestore(db, map);
+  };
+  const put = async (block: Block): Promise<void> => {
+    if (block.entries.length > 0) await putEntries(db, block.map, block.entries, true);
+    restored.add(block);
+  };
+  const step = (work: () => Promise<void>): Promise<void> =>
+    withProgress(() => `Restoring: ${file.percent}, ${restored}`, work).catch((cause) => {
+      const stored = counted(restored.entries, 'entry', 'entries');
+      const message = `The restore stopped after ${stored}. Run it again with ${flag} to finish.`;
+      throw new CommandError(message, undefined, { cause });
+    });
+
+  await step(async () => {
+    // The timers that are there now must not fire into the restored maps.
+    for (const map of withTimers) await clear(map);
+    await restoreTriggers(db, contents, false);
+    for await (const block of chosenBlocks(file, options.map)) {
+      await clear(block.map);
+      await put({
+        ...block,
+        entries: unexpired(block.entries).filter((entry) => !isTimer(block.map, entry)),
+      });
+    }
+  });
+  await restoreIndexes(db, contents, flag);
+  if (withTimers.size === 0) return restored;
+  await step(async () => {
+    for await (const { map, entries } of chosenBlocks(file, [...withTimers]))
+      await put({ map, entries: entries.filter((entry) => isTimer(map, entry)) });
+  });
+  return restored;
+}
+
 /** Nothing is written until the checksum has been seen, and the server has said that it will take all. */
 export function restore(path: string, options: RestoreOptions): Promise<void> {
   const printer = new Printer(options);
@@ -110,28 +166,10 @@ export function restore(path: string, options: RestoreOptions): Promise<void> {
       return printer.rows(contents.rows());
     }
 
-    const restored = new Tally();
-    await withClient(options, async (db) => {
+    const restored = await withClient(options, async (db) => {
       if (!options.replace && !options.merge) await requireEmpty(db, [...contents.sizes.keys()]);
       await rehearse(db, file, contents, options);
-      const write = async (): Promise<void> => {
-        for await (const { map, entries, ...rest } of chosenBlocks(file, options.map)) {
-          if (options.replace && !restored.sizes.has(map)) {
-            await dropNamesakes(db, map, contents);
-            await db.map(map).clear();
-          }
-          const live = unexpired(entries);
-          if (live.length > 0) await putEntries(db, map, live);
-          restored.add({ ...rest, map, entries: live });
-        }
-      };
-      const flag = options.replace ? '--replace' : '--merge';
-      await withProgress(() => `Restoring: ${file.percent}, ${restored}`, write).catch((cause) => {
-        const stored = counted(restored.entries, 'entry', 'entries');
-        const message = `The restore stopped after ${stored}. Run it again with ${flag} to finish.`;
-        throw new CommandError(message, undefined, { cause });
-      });
-      await restoreIndexes(db, contents, flag);
+      return load(db, file, contents, options);
     });
     const expired = contents.entries - restored.entries;
     await printer.value(

@@ -1,7 +1,7 @@
 // Runs the calls of a job, one after the other.
 import { required } from '../../base/invariant.js';
 import type { CallReport, CallsJob, Fetched, MapUse } from '../../model/call-jobs.js';
-import type { Outcome, VisitorCall } from '../../model/calls.js';
+import type { AnyCall, Outcome } from '../../model/calls.js';
 import type { VisitorRef } from '../../model/visitor.js';
 import { entryOfWrite, packWrites } from '../../model/writes.js';
 import { Ambient, current, enter } from '../../semantics/ambient.js';
@@ -12,7 +12,7 @@ import type { TransactionMap } from '../../semantics/transaction-map.js';
 import { sameBytes } from '../../semantics/unsaved.js';
 import { decodeMessage } from '../message.js';
 import { SANDBOX } from './evaluator.js';
-import { describeFailure } from './failure.js';
+import { describeFailure, describeTriggerFailure } from './failure.js';
 import { runningTime } from './host.js';
 import { Discovery, KnownMap, KnownMapReader } from './known-map.js';
 import { build, decode, definitionOf, encode, encodeStored, limits } from './runtime.js';
@@ -97,11 +97,12 @@ export function runCalls({ now, maps, calls, isolated }: CallsJob, reports: unkn
     enter(ambient);
     for (const { map, key, after } of puts) mapNamed(map).put(key, after ?? null);
     discovery = new Discovery();
+    const isTrigger = call.kind === 'trigger';
     const names = 'map' in call ? [call.map] : [...new Set(call.maps)];
     sources = names.map(
-      (name) => new KnownMapReader(mapNamed(name), discovery, isolated, now === null),
+      (name) => new KnownMapReader(mapNamed(name), discovery, isolated, now === null || isTrigger),
     );
-    const outcome = attempt(call, mayChangeObjects, isolated === null);
+    const outcome = attempt(call, mayChangeObjects, isolated === null || isTrigger);
     const endedAt = runningTime();
     const uses = isolated || discovery.isActive ? sources.map(({ use }) => use) : NO_USES;
     sources = [];
@@ -119,15 +120,16 @@ export function runCalls({ now, maps, calls, isolated }: CallsJob, reports: unkn
 
 /** Encoding a result, or describing what was thrown, can run getters that read more keys. */
 function attempt(
-  call: VisitorCall<VisitorRef>,
+  call: AnyCall<VisitorRef>,
   mayChangeObjects: boolean,
-  isShared: boolean,
+  isFollowed: boolean,
 ): CallReport['outcome'] {
   let outcome: Outcome | undefined;
   try {
     outcome = runCall(call, { runtime: RUNTIME, sources, mayChangeObjects, view });
   } catch (thrown) {
-    if (!discovery.isActive) outcome = { kind: 'failed', failure: describeFailure(thrown) };
+    const describe = call.kind === 'trigger' ? describeTriggerFailure : describeFailure;
+    if (!discovery.isActive) outcome = { kind: 'failed', failure: describe(thrown) };
   }
   if (outcome === undefined || discovery.isActive)
     return { kind: 'discovered', wantsScan: discovery.wantsScan, wasCutOff: false };
@@ -136,7 +138,7 @@ function attempt(
     return outcome;
   }
   const { result, writes } = outcome;
-  for (const write of isShared ? writes : [])
+  for (const write of isFollowed ? writes : [])
     sources[write.map]?.known.put(write.key, entryOfWrite(write, current.ambient.now()) ?? null);
   const pages = packWrites(writes);
   countOutput(pages.reduce((bytes, { length }) => bytes + length, result?.length ?? 0));

@@ -2,6 +2,7 @@ import { SojournError } from '@sojourn/serializer/runtime';
 import type { Failure } from '../../model/failures.js';
 import { current } from '../../semantics/ambient.js';
 import { clip, describeThrown } from '../../semantics/format.js';
+import { dropAccidentalCauses, isAccident } from './accidents.js';
 import { encode, encodeThrown } from './runtime.js';
 
 /** A visitor can forge an error of the guest's, so only codes that promise nothing pass through. */
@@ -44,6 +45,11 @@ export function describeFailure(thrown: unknown): Failure {
   const cause =
     attempt(() => encodeThrown(thrown)) ?? attempt(() => encodeThrown(travelling(thrown)));
   return { code: 'VISITOR_THREW', message, key, serial, thrown: cause ?? null };
+}
+
+export function describeTriggerFailure(thrown: unknown): Failure {
+  const isDeliberate = attempt(() => !isAccident(thrown) && dropAccidentalCauses(thrown));
+  return { ...describeFailure(thrown), isAccident: !isDeliberate };
 }
 
 /** What can be saved of a thrown value that cannot travel whole. */

@@ -93,9 +93,9 @@ export class KnownMapReader implements MapSource {
     known: KnownMap,
     discovery: Discovery,
     isolated: CallsJob['isolated'],
-    isWatched: boolean,
+    notesKeys: boolean,
   ) {
-    this.#usedKeys = isWatched ? new Set() : undefined;
+    this.#usedKeys = notesKeys ? new Set() : undefined;
     this.name = known.name;
     this.writesBlind = isolated !== null;
     this.known = known;

@@ -1,6 +1,7 @@
 // Locks the context down, and makes the compartment in which visitors live.
 import type { LogLevel } from '@sojourn/serializer/protocol';
 import { current } from '../../semantics/ambient.js';
+import { makeErrorTypes } from './accidents.js';
 import { enterZone, localizeBuiltIns, type Method, wrapMethod } from './locale.js';
 
 // Set up by the ses script, which runs first.
@@ -153,6 +154,7 @@ export function lockDown(
     reporting: 'none',
   });
   const VisitorDate = makeVisitorDate();
+  const errorTypes = makeErrorTypes();
   tameIntl();
   restoreNames();
   hardenIntrinsics();
@@ -161,7 +163,13 @@ export function lockDown(
   const outer = globalThis as Record<string, unknown>;
   const compartment = new Compartment();
   const globals = compartment.globalThis;
-  const own = { Date: VisitorDate, Math: makeMath(), console: makeConsole(), ...extras };
+  const own = {
+    Date: VisitorDate,
+    Math: makeMath(),
+    console: makeConsole(),
+    ...errorTypes,
+    ...extras,
+  };
   for (const name of Object.getOwnPropertyNames(globals)) {
     if (!builtIns.includes(name)) Reflect.deleteProperty(globals, name);
   }
