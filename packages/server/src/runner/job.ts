@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { Stop } from '../model/failures.js';
 import type { ProcessQueue, TaskResult } from '../sandbox/process-queue.js';
 import type { Escalation } from './escalation.js';
@@ -8,6 +9,7 @@ export type Lane =
 
 /** The signal of a job that may wait, and that nobody can call off. */
 export const NEVER_ABORTED: AbortSignal = new AbortController().signal;
+setMaxListeners(0, NEVER_ABORTED);
 
 /** What is escalated and blamed as one: a call, a query, or a filter on some changes. */
 export interface Unit {

@@ -110,9 +110,10 @@ export function addIndexMoves(workspace: Workspace, planned: WritePlan): Check<P
 }
 
 function* indexSteps(inquiry: Inquiry, workspace: Workspace, planned: WritePlan): Asking<Planned> {
-  const { writes, blame, cost } = planned;
+  const { transaction, writes, isAltered, blame } = planned;
   const moves = yield* findIndexMoves(inquiry, workspace, workspace.maps, writes, blame);
-  return 'code' in moves ? moves : { ...planned, moves, cost: cost + inquiry.meter.cost };
+  const cost = planned.cost + inquiry.meter.cost;
+  return 'code' in moves ? moves : { transaction, writes, moves, isAltered, cost, blame };
 }
 
 /**

@@ -4,6 +4,7 @@ import type { SojournError } from '@sojourn/serializer';
 import { ROUND_COST } from '../base/cost.js';
 import { required } from '../base/invariant.js';
 import { errorOfFault, faultOfError, reportFault, type TriggerFault } from '../triggers/faults.js';
+import type { Blame } from './index-rows.js';
 import { type Check, type Checked, checkAtOnce, checkTogether } from './inquiry.js';
 import { STALE } from './loaded-maps.js';
 import type { MapWrite } from './map-state.js';
@@ -109,29 +110,44 @@ function occasionOf(
   };
 }
 
+/** Whether the caller may read every entry that the triggers of its writes may. */
+function hasFullSight(workspace: Workspace, { principal, maps }: Transaction): boolean {
+  return principal.readsAll?.(workspace.mapsReachedBy(maps)) === true;
+}
+
+function refusalOf(
+  workspace: Workspace,
+  transaction: Transaction,
+  fault: TriggerFault,
+): SojournError {
+  reportFault(workspace.services.monitor, fault, false);
+  return errorOfFault(fault, hasFullSight(workspace, transaction));
+}
+
 function afterTriggers(workspace: Workspace, judged: WritePlan, fired: Fired): Check<Planned> {
-  const { monitor } = workspace.services;
-  const { transaction } = judged;
-  const { cascade, fault, printed, cost } = fired;
-  if (transaction?.restore?.refusal && workspace.catalogOf(transaction.mapAt(0)).triggerMaps)
+  const { transaction, isAltered } = judged;
+  const { cascade, fault, printed } = fired;
+  if (transaction === undefined) return addIndexMoves(workspace, judged);
+  if (transaction.restore?.refusal && workspace.catalogOf(transaction.mapAt(0)).triggerMaps)
     return transaction.restore.refusal;
-  const hasFullSight = (): boolean =>
-    transaction?.principal.readsAll?.(workspace.mapsReachedBy(transaction.maps)) === true;
-  if (transaction !== undefined) transaction.printed = null;
-  if (printed.length > 0 && transaction && hasFullSight())
-    transaction.printed = printed.flatMap(({ lines }) => lines);
-  else logPrinted(workspace, fired);
-  const refuse = (cause: TriggerFault): SojournError => {
-    reportFault(monitor, cause, false);
-    return errorOfFault(cause, hasFullSight());
-  };
-  if (fault !== undefined) return refuse(fault);
-  const blame: WritePlan['blame'] = (error, write): SojournError => {
+  const isShown = printed.length > 0 && hasFullSight(workspace, transaction);
+  transaction.printed = isShown ? printed.flatMap(({ lines }) => lines) : null;
+  if (!isShown) logPrinted(workspace, fired);
+  if (fault !== undefined) return refusalOf(workspace, transaction, fault);
+  const blame: Blame = (error, write) => {
     const writer = cascade.writerOf(write);
-    return writer ? refuse(faultOfError(writer.trigger, writer.key, error)) : error;
+    if (writer === undefined) return error;
+    return refusalOf(workspace, transaction, faultOfError(writer.trigger, writer.key, error));
   };
-  const writes = cascade.writes();
-  return addIndexMoves(workspace, { ...judged, writes, cost: judged.cost + cost, blame });
+  const [writes, cost] = [cascade.writes(), judged.cost + fired.cost];
+  return addIndexMoves(workspace, {
+    transaction,
+    writes,
+    moves: judged.moves,
+    isAltered,
+    cost,
+    blame,
+  });
 }
 
 /** For lines that no caller may get. */
