@@ -37,7 +37,7 @@ test('each TypeScript block of each page compiles on its own', async () => {
   await compile(join(scratch, 'all'), blocks);
 });
 
-test.each(['README.md', 'docs/recipes.md', 'docs/views.md'])(
+test.each(['README.md', 'docs/recipes.md', 'docs/triggers.md', 'docs/views.md'])(
   'the examples of %s run, in order',
   async (page) => {
     const folder = join(scratch, page.replace(/\W/g, '-'));
@@ -56,6 +56,20 @@ test.each(['README.md', 'docs/recipes.md', 'docs/views.md'])(
     }
   },
 );
+
+test('the zod schema that triggers.md teaches runs', async () => {
+  const page = readFileSync(join(root, 'docs/triggers.md'), 'utf8');
+  const [, schemas, program] = /### A zod schema.*?```js\n(.*?)```.*?```js\n(.*?)```/s.exec(page);
+  const folder = join(scratch, 'schema');
+  writeFiles(folder, { 'schemas.mjs': schemas });
+  const libraries = { schemas: join(folder, 'schemas.mjs') };
+  const server = await createServer({ port: 0, store: 'memory', libraries });
+  onTestFinished(() => server.close());
+  writeFiles(folder, {
+    'program.mjs': `${program.replace(README_URL, server.url)}console.log('ran');`,
+  });
+  expect((await exec([process.execPath, 'program.mjs'], folder)).stdout).toBe('ran\n');
+});
 
 test('pages and examples declare captures in the form that survives a build', async () => {
   const examples = await exec(

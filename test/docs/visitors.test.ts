@@ -11,7 +11,7 @@ import { root } from '../../scripts/workspace.js';
 import { exec } from '../support.js';
 import { typeScriptBlocks } from './markdown.js';
 
-const CALLS = /^(applyToKey|updateKey|applyTo|update)$/;
+const CALLS = /^(applyToKey|updateKey|applyTo|update|setTrigger)$/;
 const STAGES = /^(filter|map|flatMap|sort|sum|average|min|max|group|groupBy|reduce)$/;
 /** Declares whatever a function asks for. */
 const ANY_CAPTURES = new Proxy(
@@ -19,7 +19,7 @@ const ANY_CAPTURES = new Proxy(
   {
     get: () => 1,
     getOwnPropertyDescriptor: (_, name) =>
-      BUILT_INS.includes(name) ? undefined : { value: 1, configurable: true },
+      [...BUILT_INS, 'crypto'].includes(name) ? undefined : { value: 1, configurable: true },
   },
 );
 

@@ -339,10 +339,19 @@ export class SojournMap<Value> {
    * Stores a function that the server runs for each entry that changes, in the same commit, whoever
    * changes it. A throw undoes the change. It replaces any of that name, so it can be called at each start.
    */
-  setTrigger<const Maps extends TransactionMaps<Maps>, Result, Later = never>(
+  setTrigger<
+    const Maps extends TransactionMaps<Maps>,
+    Result,
+    Later = never,
+    Claims = Record<string, unknown>,
+  >(
     name: string,
     maps: Maps,
-    trigger: Sync<[change: TriggerChange<Value>, maps: MapTransactions<Maps>], Result, Later>,
+    trigger: Sync<
+      [change: TriggerChange<Value, Claims>, maps: MapTransactions<Maps>],
+      Result,
+      Later
+    >,
   ): Promise<void> {
     return this.#ask(
       this.setTrigger,

@@ -1,15 +1,13 @@
-/** The claims of a signed-in user's token, with the user's facts if the server keeps them. */
-export interface TriggerUser {
+/** The claims of a signed-in user's token, with the user's `facts` if the server keeps them. */
+export type TriggerUser<Claims = Record<string, unknown>> = Readonly<Claims> & {
   readonly sub: string;
-  readonly facts?: unknown;
-  readonly [claim: string]: unknown;
-}
+};
 
-/** One entry's change, as a trigger sees it. */
-export type TriggerChange<Value> = {
+/** One entry's change, as a trigger sees it. To give the claims a type, annotate the trigger's first parameter with this. */
+export type TriggerChange<Value, Claims = Record<string, unknown>> = {
   readonly key: string;
   /** The signed-in user whose call it is. Undefined for the back end's calls, and for an expiry. */
-  readonly user: TriggerUser | undefined;
+  readonly user: TriggerUser<Claims> | undefined;
 } & (
   | {
       readonly cause: 'write';

@@ -8,6 +8,7 @@ import {
   type Query,
   type SojournMap,
   type Subscription,
+  type TriggerChange,
 } from '@sojourn/client';
 import { typeOf } from './type-of.js';
 
@@ -180,3 +181,24 @@ export const sizes: { group: 1 | 2; value: number }[] = await contacts
     0,
   )
   .toArray();
+
+declare const people: SojournMap<User>;
+declare const counts: SojournMap<number>;
+await people.setTrigger('count', { counts }, ({ key, before, after, cause, user }, { counts }) => {
+  typeOf(after).is<User | undefined>();
+  typeOf(user?.sub).is<string | undefined>();
+  typeOf(user?.role).is<unknown>();
+  if (cause === 'expiry') typeOf(before).is<User>();
+  typeOf(counts.get(key)).is<number | undefined>();
+  // @ts-expect-error: the map holds numbers
+  counts.set(key, 'one');
+});
+await people.setTrigger(
+  'orgs',
+  [],
+  ({ user }: TriggerChange<User, { facts: { orgs: string[] } }>) => {
+    typeOf(user?.facts.orgs).is<string[] | undefined>();
+  },
+);
+// @ts-expect-error: a trigger cannot be async
+await people.setTrigger('later', {}, async () => {});

@@ -235,7 +235,9 @@ export class Encoder<Code extends CodeText> {
 
   #error(error: object, type: number, depth: number): void {
     const keys = Object.keys(error);
-    const hidden = ['name', 'message', 'stack', 'cause', 'errors'].filter(
+    // A form needs a validation error's `issues`. Only a thrown error brings them, so stored bytes stay as they were.
+    const more = this.#options?.labelOf ? ['issues'] : [];
+    const hidden = ['name', 'message', 'stack', 'cause', 'errors', ...more].filter(
       (key, index) => !keys.includes(key) && (index < 3 || Object.hasOwn(error, key)),
     );
     this.writer.record(Tag.Error, 3);

@@ -30,6 +30,13 @@ const ACCIDENTS = [
       throw Object.assign(error, { isSeen: true });
     }
   },
+  (secret) => {
+    try {
+      JSON.parse(secret.word);
+    } catch (error) {
+      throw { details: [new Map([['error', error]])] };
+    }
+  },
 ];
 
 /** Each throws on purpose, and carries such an accident along. */

@@ -299,6 +299,33 @@ describe('on a server with popular libraries', () => {
   });
 });
 
+test("a trigger's zod error reaches a signed-in user with its issues, and an accident inside zod does not", async () => {
+  const { admin, signIn } = await ruledScene(
+    { m: { write: () => true } },
+    { limits, libraries: { zod: 'zod' } },
+  );
+  await admin
+    .map('m')
+    .with({ z })
+    .setTrigger('schema', {}, ({ after }) => {
+      z.object({ n: z.number().refine((n) => n > 0 || after.no.such) }).parse(after);
+    });
+  const map = (await signIn('ada')).map('m');
+  await map.set('k', { n: 1 });
+  const refused = await errorOf(map.set('k', { n: 'one' }));
+  expect(refused.cause.issues).toMatchObject([{ path: ['n'], code: 'invalid_type' }]);
+  const accident = await errorOf(map.set('k', { n: 0 }));
+  expect([accident.message.includes('such'), accident.cause]).toEqual([false, undefined]);
+});
+
+test('a library draws a new id at each call', async () => {
+  const { map } = await scene({ limits, libraries: { shop: SHOP } });
+  const { newId } = shop;
+  const draw = () => map.with({ newId }).applyTo(() => [newId(), newId()]);
+  const ids = [...(await draw()), ...(await draw())];
+  expect(new Set(ids.filter((id) => id.length === 36)).size).toBe(4);
+});
+
 test('zod works where no library has made a schema while it loaded', async () => {
   const { map } = await scene({ limits, libraries: { zod: 'zod' } });
   await map.set('k', { sizes: ['big'] });

@@ -4,7 +4,6 @@ import { SojournError } from '@sojourn/serializer/runtime';
 
 /** The engine throws no plain `Error`. */
 const ENGINE_TYPES = [EvalError, RangeError, ReferenceError, SyntaxError, TypeError, URIError];
-const MAX_CAUSES = 16;
 
 const made = new WeakSet<object>();
 
@@ -27,22 +26,24 @@ export function makeErrorTypes(): Record<string, unknown> {
   return Object.fromEntries(entries);
 }
 
-export function isAccident(thrown: unknown): boolean {
+function isAccident(thrown: unknown): boolean {
   if (thrown instanceof SojournError) return true;
   return ENGINE_TYPES.some((type) => thrown instanceof type) && !made.has(thrown as object);
 }
 
-/** Takes out the accidents that an error carries as its `cause` or among its `errors`. False if one stays. */
-export function dropAccidentalCauses(thrown: unknown): boolean {
-  const errors = [thrown];
-  for (const error of errors) {
-    if (!(error instanceof Error)) continue;
-    for (const field of ['cause', 'errors']) {
-      const inner: unknown[] = [Object.getOwnPropertyDescriptor(error, field)?.value].flat();
-      if (!inner.some(isAccident)) errors.push(...inner.filter((each) => each instanceof Error));
-      else if (!Reflect.deleteProperty(error, field)) return false;
+/** Takes out the accidents that a thrown value carries, as an error does in its `cause`. False if one stays. */
+export function dropCarriedAccidents(thrown: unknown): boolean {
+  const reached = new Set([thrown]);
+  for (const value of reached) {
+    if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) continue;
+    if (isAccident(value)) return false;
+    if (value instanceof Map || value instanceof Set) for (const item of value) reached.add(item);
+    for (const name of Object.getOwnPropertyNames(value)) {
+      const field: unknown = Object.getOwnPropertyDescriptor(value, name)?.value;
+      const holdsOne = isAccident(field) || (Array.isArray(field) && field.some(isAccident));
+      if (!holdsOne || !(value instanceof Error) || !Reflect.deleteProperty(value, name))
+        reached.add(field);
     }
-    if (errors.length > MAX_CAUSES) return false;
   }
   return true;
 }

@@ -2,7 +2,7 @@ import { SojournError } from '@sojourn/serializer/runtime';
 import type { Failure } from '../../model/failures.js';
 import { current } from '../../semantics/ambient.js';
 import { clip, describeThrown } from '../../semantics/format.js';
-import { dropAccidentalCauses, isAccident } from './accidents.js';
+import { dropCarriedAccidents } from './accidents.js';
 import { encode, encodeThrown } from './runtime.js';
 
 /** A visitor can forge an error of the guest's, so only codes that promise nothing pass through. */
@@ -48,7 +48,7 @@ export function describeFailure(thrown: unknown): Failure {
 }
 
 export function describeTriggerFailure(thrown: unknown): Failure {
-  const isDeliberate = attempt(() => !isAccident(thrown) && dropAccidentalCauses(thrown));
+  const isDeliberate = attempt(() => dropCarriedAccidents(thrown));
   return { ...describeFailure(thrown), isAccident: !isDeliberate };
 }
 
