@@ -120,11 +120,11 @@ async function massTimers(sojourn: Sojourn, where: string): Promise<void> {
     });
     waits.push(wait);
     assert.equal(await timers.size(), 0);
-    return (firedAt - dueAt) / 1000;
+    return firedAt - dueAt;
   };
   const brief = { rounds: Math.min(3, settings.rounds), warmUps: 0 };
-  const { seconds } = await interleave({ seconds: trial }, brief);
-  atMost(`100k timers that come due at once have all fired${where}`, 's', seconds, 15);
+  const { ms } = await interleave({ ms: trial }, brief);
+  atMost(`100k timers that come due at once have all fired${where}`, 'ms', ms, 15_000);
   atMost(`Longest wait of another client meanwhile${where}`, 'ms', Math.max(...waits), 100);
 }
 

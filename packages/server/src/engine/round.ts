@@ -1,6 +1,5 @@
 import { required } from '../base/invariant.js';
-import { FAILURES_MAP } from '../base/system-maps.js';
-import { isDue, type KeyedValue } from '../model/entry.js';
+import { isDue } from '../model/entry.js';
 import {
   type Head,
   type MapRead,
@@ -9,10 +8,9 @@ import {
   samePosition,
 } from '../store/store.js';
 import { STALE } from '../transaction/loaded-maps.js';
-import { MapState, type MapWrite } from '../transaction/map-state.js';
-import { deleteDue, loadEntries, stageOwnWrites, writesOf } from '../transaction/pipeline.js';
-import { type ReadSource, spansOf } from '../transaction/staged-spans.js';
-import { fireTimers } from '../transaction/timers.js';
+import { MapState } from '../transaction/map-state.js';
+import { deleteDue, loadEntries } from '../transaction/pipeline.js';
+import { keysOf, type ReadSource, spansOf } from '../transaction/staged-spans.js';
 import { Workspace } from '../transaction/workspace.js';
 import type { Answer } from './answer.js';
 import { Batch } from './batch.js';
@@ -22,10 +20,9 @@ import { mapsToReadAlong, requireFacts } from './facts-check.js';
 import { mapsWithReach, OUT_OF_REACH } from './linked-maps.js';
 import { replaysOf } from './replays.js';
 import { changesOnlyCatalog } from './request.js';
+import { commitExpiries, takeHastened } from './round-timers.js';
 
 const EXPIRY_PAGE = 1000;
-/** How long timers rest that could not be fired. */
-const HELD_TIMERS_MS = 500;
 const NO_SOURCE: ReadSource = { maps: [], keysIn: () => [] };
 export const LEASE_MS = 250;
 export const LONG_LEASE_MS = 10_000;
@@ -108,10 +105,10 @@ export class Round extends Workspace {
     if (reach.size > 0) throw OUT_OF_REACH;
   }
 
-  async extendLeases(): Promise<void> {
-    if (performance.now() < this.#leasedUntil) return;
+  async extendLeases(contended = false): Promise<void> {
+    if (performance.now() < this.#leasedUntil && !contended) return;
     this.#leasedUntil = performance.now() + LONG_LEASE_MS / 2;
-    await this.claim(LONG_LEASE_MS);
+    await this.claim(LONG_LEASE_MS, contended);
   }
 
   mapsReachedBy(maps: readonly MapState[]): string[] {
@@ -158,6 +155,20 @@ export class Round extends Workspace {
     await this.context.committer.commitOwn(batch);
   }
 
+  /** A private round on one more map, whose lock it takes. With `takesBatch` it commits what this round has staged too. */
+  inRoundOf(
+    map: MapState,
+    takesBatch: boolean,
+    work: (round: Round) => Promise<void>,
+  ): Promise<void> {
+    const open = async (round: Round): Promise<void> => {
+      if (takesBatch) [round.#ownBatch, this.#ownBatch] = [this.#ownBatch, new Batch()];
+      await round.open([], 0);
+      await work(round);
+    };
+    return this.context.locks.holdLast(map, () => inPrivateRound(this.context, map.alone, open));
+  }
+
   /** Gives up what a private round has staged and not committed, and its leases. */
   close(): void {
     if (this.#ownBatch === undefined) return;
@@ -193,7 +204,7 @@ export class Round extends Workspace {
         await this.fetch(sources, maxBytes);
       if (this.due.length === 0) break;
       if (this.timerRefusal !== undefined) throw this.timerRefusal;
-      await this.#expire([hastened, ...sources]);
+      await commitExpiries(this, [hastened, ...sources]);
       if (calls.length + sources.length === 0) break;
       // Only what this round's own work needs may keep it here.
       along[0] = NO_SOURCE;
@@ -242,78 +253,10 @@ export class Round extends Workspace {
       }
     }
   }
-
-  /** Expiries get a commit of their own, so that no call's failure or delay can undo a timer. */
-  async #expire(sources: readonly ReadSource[]): Promise<void> {
-    const wanted = keysOf(this.maps, sources);
-    const rank = ({ map, key }: MapWrite): number => (wanted.get(map)?.has(key) ? 0 : 1);
-    const timeOf = ({ before }: MapWrite): number => before?.expiresAt ?? 0;
-    const timers = await deleteDue(this);
-    timers.sort((a, b) => rank(a) - rank(b) || timeOf(a) - timeOf(b));
-    const failures = await fireTimers(this, timers);
-    if (this.timerRefusal !== undefined)
-      for (const { map } of timers) map.timersHeldUntil = Date.now() + HELD_TIMERS_MS;
-    if (failures.length > 0) await this.#storeFailures(failures);
-    await this.commit();
-  }
-
-  /**
-   * The map of failures is locked only now, or one slow trigger would hold up the timers of all maps. Where
-   * it cannot share a commit with the timers' maps it gets an earlier one, so that a crash loses no failure.
-   */
-  async #storeFailures(records: readonly KeyedValue[]): Promise<void> {
-    const { locks, store, mapNamed } = this.context;
-    const map = mapNamed(FAILURES_MAP);
-    if (this.maps.includes(map)) return stageRecords(this, map, records);
-    if (!store.isOneGroup) await this.#confirmHeads();
-    await locks.holdLast(map, () =>
-      inPrivateRound(this.context, map.alone, async (round) => {
-        if (store.isOneGroup) [round.#ownBatch, this.#ownBatch] = [this.#ownBatch, new Batch()];
-        await round.open([], 0);
-        await stageRecords(round, map, records);
-      }),
-    );
-  }
-
-  /** Makes sure that the round's commit will not lose to another server's. Throws `STALE` if it would. */
-  async #confirmHeads(): Promise<void> {
-    await this.claim(LONG_LEASE_MS, true);
-    const reads = this.maps.map(({ name }) => ({ map: name, keys: [] }));
-    for (const [at, { head }] of (await this.context.store.read(reads, 0)).entries())
-      if (!samePosition(head, this.maps[at]?.head ?? head)) throw STALE;
-  }
 }
 
 function* mapsWrittenBy(calls: readonly Call[]): Generator<MapState> {
   for (const { writes, maps } of calls) if (writes) yield* maps;
-}
-
-function keysOf(
-  maps: readonly MapState[],
-  sources: readonly ReadSource[],
-): Map<MapState, Set<string>> {
-  const keys = new Map(maps.map((map) => [map, new Set<string>()]));
-  for (const source of sources)
-    for (const map of source.maps) for (const key of source.keysIn(map)) keys.get(map)?.add(key);
-  return keys;
-}
-
-function takeHastened(all: readonly MapState[]): ReadSource {
-  const maps = all.filter(({ hastened }) => hastened !== undefined);
-  const keys = new Map(maps.map((map) => [map, map.hastened]));
-  for (const map of maps) map.hastened = undefined;
-  return { maps, keysIn: (map) => keys.get(map) ?? [] };
-}
-
-async function stageRecords(
-  round: Round,
-  map: MapState,
-  records: readonly KeyedValue[],
-): Promise<void> {
-  const changes = records.map(({ key, value }) => ({ map, key, after: { value, expiresAt: 0 } }));
-  const keys = changes.map(({ key }) => key);
-  await loadEntries(round, [{ maps: map.alone, keysIn: () => keys }], Number.POSITIVE_INFINITY);
-  await stageOwnWrites(round, writesOf(round, changes));
 }
 
 /** Whether the read saw a write that is not durable, or follows one whose keys are not certain yet. */

@@ -2,9 +2,9 @@
 import type { Trial } from '@sojourn/serializer/protocol';
 import { newSeed } from '../base/seed.js';
 import type { TrialRequest } from '../indexes/trial.js';
+import type { Occasion } from '../transaction/cascade.js';
 import { STALE } from '../transaction/loaded-maps.js';
 import { loadEntries } from '../transaction/pipeline.js';
-import type { Occasion } from '../transaction/trigger-step.js';
 import { triggerStepOf } from '../transaction/write-plans.js';
 import { errorOfFault } from '../triggers/faults.js';
 import type { Caller } from './caller.js';
@@ -35,7 +35,7 @@ export function tryTriggers(
       const step = triggerStepOf(round);
       for (let at = 0; at < occasions.length; ) {
         caller.signal.throwIfAborted();
-        step.beginRound();
+        step.renewShare();
         const results = await step.fireAll(occasions.slice(at));
         if (results.length === 0) throw round.timerRefusal ?? STALE;
         at += results.length;

@@ -9,6 +9,8 @@ import type { Trigger } from '../triggers/trigger.js';
 import type { Draft } from './draft.js';
 import type { Change, MapState, MapWrite } from './map-state.js';
 
+export const MAX_DEPTH = 8;
+
 /** One run of a trigger. */
 export interface Firing {
   readonly trigger: Trigger;
@@ -27,13 +29,18 @@ export interface Firing {
   readonly seed: string;
 }
 
-export interface Cause {
+/** A call's writes, or one expiry. */
+export interface Occasion {
   readonly seed: string;
   readonly user: Uint8Array | undefined;
   /** Otherwise its writes only join the draft. */
   readonly firesTriggers: boolean;
   /** Set for an expiry: the triggers that have failed on it, and are left out. */
   readonly failed: ReadonlySet<Trigger> | undefined;
+  /** An expiry's depend on what the triggers before it have done to its entry. */
+  writesIn(draft: Draft): readonly MapWrite[];
+  /** Whether the call's function or rules have read an entry that an earlier call's triggers then wrote. */
+  isOvertaken?(added: ReadonlyMap<MapState, ReadonlySet<string>>): boolean;
 }
 
 interface Changed extends Change {
@@ -63,7 +70,7 @@ export class Cascade {
   /** Of the entries that triggers have written, as the limit `transactionBytes` counts them. */
   addedBytes = 0;
   readonly #draft: Draft;
-  readonly #cause: Cause;
+  readonly #occasion: Occasion;
   readonly #byMap = new Map<MapState, Map<string, Changed>>();
   readonly #all: Changed[] = [];
   /** In the order of depth. An entry has at most one turn at each depth. */
@@ -71,21 +78,21 @@ export class Cascade {
   #turnAt = 0;
   #triggerAt = 0;
 
-  constructor(draft: Draft, cause: Cause) {
+  constructor(draft: Draft, occasion: Occasion) {
     this.#draft = draft;
-    this.#cause = cause;
+    this.#occasion = occasion;
   }
 
   /** For a write of the call's own. All of them come before the first `next`. */
   ask(write: MapWrite): void {
     this.#draft.write(write);
     const changed = this.#track(write, true);
-    if (this.#cause.firesTriggers) this.#enqueue(changed, 1, undefined);
+    if (this.#occasion.firesTriggers) this.#enqueue(changed, 1, undefined);
   }
 
   /** The same run until `settle`. Undefined once no trigger has anything left to see. */
   next(): Firing | undefined {
-    const { seed, user, failed } = this.#cause;
+    const { seed, user, failed } = this.#occasion;
     for (let turn = this.#queue[this.#turnAt]; turn; turn = this.#queue[++this.#turnAt]) {
       const { changed, depth } = turn;
       const { map, key, triggers, seen } = changed;
@@ -129,7 +136,7 @@ export class Cascade {
 
   /** A cascade that goes on from here with the next few entries, and leaves this one as it is. */
   branch(entries: number): Cascade {
-    const branch = new Cascade(this.#draft, this.#cause);
+    const branch = new Cascade(this.#draft, this.#occasion);
     branch.#triggerAt = this.#triggerAt;
     for (const turn of this.#queue.slice(this.#turnAt, this.#turnAt + entries)) {
       const { map, key, seen } = turn.changed;
@@ -156,7 +163,7 @@ export class Cascade {
   /** The run that answers for a write. A call answers for the keys that it wrote itself. */
   writerOf({ map, key }: Pick<Change, 'map' | 'key'>): Firing | undefined {
     const changed = this.#byMap.get(map)?.get(key);
-    return changed?.isAsked && this.#cause.failed === undefined ? undefined : changed?.writer;
+    return changed?.isAsked && this.#occasion.failed === undefined ? undefined : changed?.writer;
   }
 
   #track({ map, key, before, after }: MapWrite, isAsked: boolean): Changed {

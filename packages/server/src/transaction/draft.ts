@@ -34,8 +34,8 @@ export class Draft implements MapView {
   readonly workspace: Workspace;
   /** Every write, in order. */
   readonly log: MapWrite[] = [];
-  /** A trial run only names what it needs, so it may read index rows that are out of date. */
-  isTrial = false;
+  /** A speculative run only names what it needs, so it may read index rows that are out of date. */
+  isSpeculative = false;
   /** The trigger of a timer sees the timers that are due and have not fired yet. A call's trigger must not. */
   readonly showsTimers: boolean;
   readonly #parts = new Map<MapState, DraftPart>();
@@ -147,7 +147,7 @@ export class Draft implements MapView {
         part.stale.get(index) ??
         new Map(Array.from(part.latest, ([key, { before }]) => [key, before]));
       part.stale.set(index, keys);
-      if (keys.size > 0 && !this.isTrial) return undefined;
+      if (keys.size > 0 && !this.isSpeculative) return undefined;
     }
     return part.indexRows;
   }

@@ -114,3 +114,14 @@ export function spansOf(sources: readonly ReadSource[]): Map<MapState, SpanRead[
   }
   return byMap && new Map(Array.from(byMap, ([map, reads]) => [map, [...reads.values()]]));
 }
+
+/** For each of the maps, all the keys that the sources name. */
+export function keysOf(
+  maps: readonly MapState[],
+  sources: readonly ReadSource[],
+): Map<MapState, Set<string>> {
+  const keys = new Map(maps.map((map) => [map, new Set<string>()]));
+  for (const source of sources)
+    for (const map of source.maps) for (const key of source.keysIn(map)) keys.get(map)?.add(key);
+  return keys;
+}

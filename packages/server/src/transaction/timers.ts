@@ -8,13 +8,14 @@ import { isStoreFull } from '../store/room.js';
 import { recordOfFailure } from '../triggers/failed-timers.js';
 import { errorOfFault, faultOfError, reportFault } from '../triggers/faults.js';
 import type { Trigger } from '../triggers/trigger.js';
+import type { Occasion } from './cascade.js';
 import type { Draft } from './draft.js';
 import type { Blame } from './index-rows.js';
 import { checkTogether } from './inquiry.js';
 import { STALE } from './loaded-maps.js';
 import type { MapWrite } from './map-state.js';
 import { addIndexMoves, loadForStaging, type Planned, stage } from './pipeline.js';
-import type { Fired, Occasion } from './trigger-step.js';
+import type { Fired } from './trigger-step.js';
 import type { Workspace } from './workspace.js';
 import { logPrinted, triggerStepOf } from './write-plans.js';
 
@@ -52,7 +53,6 @@ export async function fireTimers(
   const timers = due.map((write) => new Timer(write));
   const costBefore = workspace.stagedCost;
   workspace.showTimers(due);
-  step.beginRound();
   let [done, count] = [0, timers.length];
   while (done < timers.length) {
     const next = timers.slice(done, done + count);
@@ -63,6 +63,7 @@ export async function fireTimers(
     const isFull = step.isSpent || workspace.stagedCost - costBefore > ROUND_COST;
     if (step.shortfall || workspace.timerRefusal || (isFull && !timers[done]?.failed.size)) break;
   }
+  step.renewShare();
   for (const { due: left } of timers.slice(done))
     left.map.nextExpiry = earlierExpiry(left.map.nextExpiry, left.before?.expiresAt ?? 0);
   return timers.slice(0, done).flatMap(({ records }) => records);

@@ -34,16 +34,16 @@ export class TriggerRunner {
   readonly #workspace: Workspace;
   /** By the seeds of their firings. They outlast a draft, so a call that is tried again finds them. */
   readonly #sandboxRuns = new Map<string, SandboxRun>();
-  /** Their read sets have what the run that is due lacks, and what the trials lack. */
+  /** Their read sets have what the run that is due lacks, and what the speculative runs lack. */
   readonly #needs: Transaction;
-  readonly #trialNeeds: Transaction;
+  readonly #laterNeeds: Transaction;
   /** Of the run that is due, once it has met an obstacle. */
   #escalation: Escalation | undefined;
 
   constructor(workspace: Workspace) {
     this.#workspace = workspace;
     this.#needs = Transaction.ofServer(workspace.maps);
-    this.#trialNeeds = Transaction.ofServer(workspace.maps);
+    this.#laterNeeds = Transaction.ofServer(workspace.maps);
   }
 
   /** For the run that is due, whose trigger must be usable. */
@@ -60,14 +60,14 @@ export class TriggerRunner {
     return 'sandbox';
   }
 
-  /** A trial. It gives the changes that the run is likely to make. The first is of the run that `isDue`. */
-  try(firing: Firing, draft: Draft, isDue: boolean): readonly Change[] | 'sandbox' {
+  /** Gives the changes that the run is likely to make. The first is of the run that `isDue`. */
+  speculate(firing: Firing, draft: Draft, isDue: boolean): readonly Change[] | 'sandbox' {
     const known = this.#fromSandbox(firing, draft);
-    if (known !== undefined) this.#hasKeys(known, draft, this.#trialNeeds);
+    if (known !== undefined) this.#hasKeys(known, draft, this.#laterNeeds);
     if (known !== undefined) return known.changes;
     const hasLeft = isDue && this.#escalation?.reason !== undefined;
     if (hasLeft || !this.#interprets(firing)) return 'sandbox';
-    const { obstacle, changes } = this.#interpret(firing, draft, this.#trialNeeds);
+    const { obstacle, changes } = this.#interpret(firing, draft, this.#laterNeeds);
     return obstacle === 'sandbox' ? obstacle : changes;
   }
 
@@ -92,12 +92,12 @@ export class TriggerRunner {
     for (const run of runs) this.#sandboxRuns.set(run.firing.seed, run);
   }
 
-  /** Loads what the run that is due lacks, and about `trialBytes` for the trials. False if timers must fire first. */
-  async loadNeeds(draft: Draft, trialBytes: number): Promise<boolean> {
+  /** Loads what the run that is due lacks, and about `laterBytes` for the runs after it. False if timers must fire first. */
+  async loadNeeds(draft: Draft, laterBytes: number): Promise<boolean> {
     const workspace = this.#workspace;
     const needs = [this.#needs];
-    await draft.load([this.#needs, this.#trialNeeds], trialBytes);
-    this.#trialNeeds.forgetReads();
+    await draft.load([this.#needs, this.#laterNeeds], laterBytes);
+    this.#laterNeeds.forgetReads();
     if (workspace.countLoaded(needs) > 0) return true;
     return draft.load(needs, workspace.services.limits.transactionBytes);
   }

@@ -1,44 +1,30 @@
 // The step of the write pipeline that runs triggers. Runs go one after the other, on a draft, so each sees
 // all that came before it.
-//
-// A run may lack an entry, or need the sandbox. Waiting for each such run by itself would cost a round
-// trip each. So the step first tries the runs that follow, undoes those trials, and then loads what all of
-// them lacked, or sends them to the sandbox together. A trial only saves waits: it decides nothing.
 import { SojournError } from '@sojourn/serializer';
 import type { LogLine } from '@sojourn/serializer/protocol';
-import { CostMeter, costOfSteps, ROUND_COST } from '../base/cost.js';
+import { CostMeter, ROUND_COST } from '../base/cost.js';
 import { tooLarge } from '../base/errors.js';
+import type { Limits } from '../base/limits.js';
 import { Pacer } from '../base/pacing.js';
 import { stepsSpent } from '../interpreter/budget.js';
 import { isDue } from '../model/entry.js';
 import { limitError } from '../model/failures.js';
 import { faultOfError, faultOfFailure, type TriggerFault } from '../triggers/faults.js';
-import { Cascade, type Cause, type Firing } from './cascade.js';
+import { Cascade, type Firing, MAX_DEPTH, type Occasion } from './cascade.js';
 import { Draft, POSTPONED } from './draft.js';
+import { Lookahead } from './lookahead.js';
 import type { Change, MapState, MapWrite } from './map-state.js';
 import { type ExpectedFiring, runInSandbox } from './trigger-job.js';
 import { type Obstacle, TriggerRunner } from './trigger-runner.js';
 import type { Workspace } from './workspace.js';
 
-const MAX_DEPTH = 8;
-/** How many runs are tried ahead. It shrinks while the trials prove to be of little use. */
-const [MIN_TRIALS, MAX_TRIALS] = [4, 1024];
-const MAX_JOB_BYTES = 1024 * 1024;
-const MAX_TRIAL_LOAD_BYTES = 8 * 1024 * 1024;
+const MAX_LOOKAHEAD_BYTES = 8 * 1024 * 1024;
 /** After this much time in the sandbox, no further call or timer is begun, so that the others are committed. */
 const SANDBOX_MS = 50;
 /** What a step may cost with no pause. */
 const SLICE_COST = ROUND_COST / 4;
 /** On a shared store, a step that takes longer must keep the other servers out for longer. */
 const SHORT_STEP_MS = 100;
-
-/** A call's writes, or one expiry. */
-export interface Occasion extends Cause {
-  /** An expiry's depend on what the triggers before it have done to its entry. */
-  writesIn(draft: Draft): readonly MapWrite[];
-  /** Whether the call's function or rules have read an entry that an earlier call's triggers then wrote. */
-  isOvertaken?(added: ReadonlyMap<MapState, ReadonlySet<string>>): boolean;
-}
 
 /** What the triggers made of an occasion. With a `fault`, its writes are void. */
 export interface Fired {
@@ -96,13 +82,13 @@ export class TriggerStep {
   shortfall: 'postponed' | 'too large' | undefined;
   readonly #workspace: Workspace;
   readonly #runner: TriggerRunner;
-  #trials = MAX_TRIALS;
-  #runsSinceTrials = Number.POSITIVE_INFINITY;
+  readonly #lookahead: Lookahead;
   #sandboxMs = 0;
 
   constructor(workspace: Workspace) {
     this.#workspace = workspace;
     this.#runner = new TriggerRunner(workspace);
+    this.#lookahead = new Lookahead(this.#runner);
   }
 
   /** Whether its triggers have had their share of one round. */
@@ -110,7 +96,8 @@ export class TriggerStep {
     return this.#sandboxMs > SANDBOX_MS;
   }
 
-  beginRound(): void {
+  /** After a commit, or where nothing else waits for one. */
+  renewShare(): void {
     this.#sandboxMs = 0;
   }
 
@@ -132,8 +119,10 @@ export class TriggerStep {
     this.shortfall = undefined;
     for (const [at, occasion] of occasions.entries()) {
       if (at > 0 && (cost > ROUND_COST || this.isSpent || occasion.isOvertaken?.(added))) break;
-      const later = (): readonly Occasion[] => occasions.slice(at + 1, at + 1 + this.#trials);
-      const fired = await this.#fire(new Progress(draft, occasion), draft, later, pacer);
+      const progress = new Progress(draft, occasion);
+      const lookAhead = (): ExpectedFiring[] =>
+        this.#lookahead.look(draft, progress.cascade, occasions, at + 1);
+      const fired = await this.#fire(progress, draft, lookAhead, pacer);
       this.#runner.forgetNeeds();
       if (typeof fired === 'string') {
         this.shortfall = fired;
@@ -151,7 +140,7 @@ export class TriggerStep {
   async #fire(
     progress: Progress,
     draft: Draft,
-    later: () => readonly Occasion[],
+    lookAhead: () => ExpectedFiring[],
     pacer: Pacer,
   ): Promise<Fired | NonNullable<TriggerStep['shortfall']>> {
     const workspace = this.#workspace;
@@ -170,17 +159,9 @@ export class TriggerStep {
       const firing = progress.askedCount === progress.asked.length && progress.cascade.next();
       if (!firing) continue;
       let error: SojournError | undefined;
-      if (ms > Math.max(limits.queryMs, 2 * limits.callMs))
-        error = limitError(
-          'time',
-          limits,
-          'queryMs',
-          [],
-          null,
-          'It counts all triggers of a call.',
-        );
+      if (ms > Math.max(limits.queryMs, 2 * limits.callMs)) error = tooSlow(limits);
       else if (draft.hasStaleRows) await draft.updateRows();
-      else if (state !== 'pause') error = await this.#remove(state, progress, draft, later());
+      else if (state !== 'pause') error = await this.#remove(state, draft, lookAhead());
       if (error === POSTPONED) return 'postponed';
       if (error === undefined) continue;
       progress.fail(firing, error);
@@ -212,7 +193,7 @@ export class TriggerStep {
       if (typeof run === 'string') return run;
       if (draft.showsTimers && this.#overtakesTimer(asked, run.changes, draft)) return 'postponed';
       this.#runner.count(firing, run);
-      this.#runsSinceTrials++;
+      this.#lookahead.progress++;
       if (run.logs !== null) progress.print({ firing, lines: run.logs }, limits.consoleBytes);
       if (run.failure !== undefined) {
         progress.restsOnReads = depth > 1 || run.hasRead;
@@ -242,15 +223,13 @@ export class TriggerStep {
   /** Gives the error if the run that is due cannot be made. */
   async #remove(
     obstacle: Obstacle,
-    progress: Progress,
     draft: Draft,
-    later: readonly Occasion[],
+    expected: readonly ExpectedFiring[],
   ): Promise<SojournError | undefined> {
     const runner = this.#runner;
     const { transactionBytes } = this.#workspace.services.limits;
-    const expected = this.#tryAhead(progress.cascade, draft, later);
     if (obstacle === 'missed') {
-      const maxBytes = Math.min(MAX_TRIAL_LOAD_BYTES, transactionBytes / 8);
+      const maxBytes = Math.min(MAX_LOOKAHEAD_BYTES, transactionBytes / 8);
       return (await runner.loadNeeds(draft, maxBytes)) ? undefined : POSTPONED;
     }
     if (expected[0]?.firing.trigger.isSlow) await this.#workspace.extendLeases();
@@ -266,49 +245,11 @@ export class TriggerStep {
     runner.keep(runs);
     return undefined;
   }
+}
 
-  /** Tries the runs from the one that is due on. Gives those of them that need the sandbox. */
-  #tryAhead(current: Cascade, draft: Draft, later: readonly Occasion[]): ExpectedFiring[] {
-    const wereOfUse = this.#runsSinceTrials >= this.#trials / 8;
-    this.#trials = Math.max(MIN_TRIALS, Math.min(MAX_TRIALS, this.#trials * (wereOfUse ? 4 : 0.5)));
-    this.#runsSinceTrials = 0;
-    const expected: ExpectedFiring[] = [];
-    const [start, stepsBefore] = [draft.log.length, stepsSpent()];
-    let [left, bytes, sent] = [this.#trials, 0, start];
-    const tryRuns = (cascade: Cascade): void => {
-      for (let firing = cascade.next(); firing && left-- > 0; firing = cascade.next()) {
-        const { trigger, before, after, user, depth } = firing;
-        if (depth > MAX_DEPTH || !trigger.isUsable) return;
-        const run = this.#runner.try(firing, draft, left === this.#trials - 1);
-        if (run === 'sandbox') {
-          const earlier = draft.log.slice(sent);
-          sent = draft.log.length;
-          for (const entry of [before, after, ...earlier.map((write) => write.after)])
-            bytes += entry?.value.length ?? 0;
-          bytes += (user?.length ?? 0) + (trigger.definition.captures?.length ?? 0);
-          if (expected.length === 0 || !trigger.isSlow) expected.push({ firing, earlier });
-          if (trigger.isSlow) left = 0;
-        }
-        if (bytes > MAX_JOB_BYTES || costOfSteps(stepsSpent() - stepsBefore) > SLICE_COST) left = 0;
-        cascade.settle(firing, run === 'sandbox' ? [] : run);
-      }
-    };
-    draft.isTrial = true;
-    tryRuns(current.branch(left));
-    for (const occasion of later) {
-      const writes = left > 0 ? occasion.writesIn(draft) : undefined;
-      if (writes === undefined || writes.length > MAX_TRIALS) break;
-      const cascade = new Cascade(draft, occasion);
-      for (const { map, key, before, after } of writes) {
-        const now = draft.peek(map, key);
-        cascade.ask({ map, key, before: now === undefined ? before : (now ?? undefined), after });
-      }
-      tryRuns(cascade);
-    }
-    draft.rollBack(start);
-    draft.isTrial = false;
-    return expected;
-  }
+function tooSlow(limits: Limits): SojournError {
+  const wayOut = 'That counts all the triggers of one commit. Change fewer entries at once.';
+  return limitError('time', limits, 'queryMs', [], null, wayOut);
 }
 
 function tooDeep(): SojournError {

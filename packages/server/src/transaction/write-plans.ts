@@ -4,6 +4,7 @@ import type { SojournError } from '@sojourn/serializer';
 import { ROUND_COST } from '../base/cost.js';
 import { required } from '../base/invariant.js';
 import { errorOfFault, faultOfError, reportFault, type TriggerFault } from '../triggers/faults.js';
+import type { Occasion } from './cascade.js';
 import type { Blame } from './index-rows.js';
 import { type Check, type Checked, checkAtOnce, checkTogether } from './inquiry.js';
 import { STALE } from './loaded-maps.js';
@@ -17,7 +18,7 @@ import {
   type WritePlan,
 } from './pipeline.js';
 import type { Transaction } from './transaction.js';
-import { type Fired, type Occasion, TriggerStep } from './trigger-step.js';
+import { type Fired, TriggerStep } from './trigger-step.js';
 import type { Workspace } from './workspace.js';
 
 /** What one call asks to write. */
