@@ -7,4 +7,5 @@ export function explainRefusal(type: { prototype: object }, what: string, advice
 
 export const USE_A_TRANSACTION =
   'For a visitor that uses several maps, pass them to db.update({ stock, orders }, ' +
-  '({ stock, orders }) => ...), or to db.applyTo or db.view if it only reads.';
+  '({ stock, orders }) => ...), or to db.applyTo or db.view if it only reads. ' +
+  'A trigger gets them through the second argument of setTrigger.';

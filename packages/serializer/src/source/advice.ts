@@ -185,6 +185,10 @@ export function missingCaptures(
     if (/^(this|_this\d*)$/.test(root)) return outerThis(field);
     const error = loweringError([[root, field ?? '']]);
     if (error !== undefined) return error;
+    if ([root, field].includes('randomUUID'))
+      return undeclared(
+        'Visitors cannot import `randomUUID`. Call the global `crypto.randomUUID()`.',
+      );
     if (root === 'crypto') {
       return undeclared(
         'Of `crypto`, visitors have only `crypto.randomUUID()`, spelt just so. Work out the value ' +

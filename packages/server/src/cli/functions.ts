@@ -81,14 +81,17 @@ export class Functions {
     );
   }
 
-  close(fn: TextFunction): TextFunction {
+  close(fn: TextFunction, advice = ''): TextFunction {
     try {
       return closure(fn, this.#captures);
     } catch (error) {
       if (!(error instanceof SojournError) || error.code !== 'UNDECLARED_CAPTURE') throw error;
       // After its first sentence, the message says what a program should do.
       const [cause] = error.message.split(/(?<=\.) /);
-      throw new SojournError(error.code, `${cause} Declare a variable with --capture name=JSON.`);
+      throw new SojournError(
+        error.code,
+        `${cause} Declare a variable with --capture name=JSON. ${advice}`.trim(),
+      );
     }
   }
 }

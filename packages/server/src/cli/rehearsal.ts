@@ -17,6 +17,8 @@ interface LoadPlan {
   /** The map is cleared first. */
   readonly replaces: boolean;
   readonly firesTriggers: boolean;
+  /** In place of a `clear`, all keys but these are deleted first. */
+  readonly survivors?: KeyOwners | undefined;
 }
 
 export class Rehearsal {
@@ -61,6 +63,12 @@ export class Rehearsal {
     return undefined;
   }
 
+  #isLeftAlone(key: string): boolean {
+    const { survivors } = this.#plan;
+    if (survivors !== undefined && survivors.get(key) === undefined) return false;
+    return this.#written.get(key) === undefined;
+  }
+
   async #try(entries: WireEntry[]): Promise<Obstacle | undefined> {
     const { refusal, claims } = await tryEntries(this.#db, this.#map, entries, this.#plan);
     if (refusal) return { at: refusal.at, reason: refusal.message };
@@ -69,7 +77,7 @@ export class Rehearsal {
       const [key] = entries[at] as WireEntry;
       const claim = `${index} ${digest}`;
       const claimant = this.#claims.get(claim);
-      const isKept = holder !== null && this.#written.get(holder) === undefined;
+      const isKept = holder !== null && this.#isLeftAlone(holder);
       const kept = isKept ? holder : undefined;
       const other = claimant === undefined ? kept : this.#written.keyAt(claimant);
       if (other !== undefined) {

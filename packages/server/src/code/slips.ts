@@ -36,3 +36,12 @@ export function refuseLostAssignment(code: Analysis): void {
     code,
   );
 }
+
+/** A library's promise settles after the commit, so its check would let every value through. */
+export function refuseLostCheck({ codes }: CheckedVisitor): void {
+  for (const code of codes) {
+    const [, method] = /\.(\w+)Async\(/.exec(code.source) ?? [];
+    if (method === undefined) continue;
+    throw slip(`A trigger cannot wait for ${method}Async. Call ${method} instead.`, code);
+  }
+}

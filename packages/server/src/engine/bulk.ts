@@ -6,6 +6,7 @@ import { Pacer } from '../base/pacing.js';
 import { newSeed } from '../base/seed.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { entriesOf } from '../store/entry-record.js';
+import { countEntries } from '../store/filtered-snapshot.js';
 import { bytesOfWrite } from '../store/store.js';
 import { countRows, type IndexMove } from '../transaction/index-rows.js';
 import { STALE } from '../transaction/loaded-maps.js';
@@ -18,7 +19,7 @@ import {
   writesOf,
 } from '../transaction/pipeline.js';
 import { finishAlone, planAlone } from '../transaction/write-plans.js';
-import { type Answer, failed, NOTHING, unknownOutcome } from './answer.js';
+import { type Answer, failed, NOTHING, succeeded, unknownOutcome } from './answer.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import type { Progress } from './delivery.js';
@@ -48,6 +49,12 @@ export async function getMany(
   call.finish(isWhole ? answerWithValues(entries, limits) : failed(resultTooLarge(limits)));
 }
 
+/** On a snapshot, which can leave out the timers that are held. */
+export async function size(context: EngineContext, call: Call): Promise<void> {
+  const snapshot = onlySnapshot(await snapshotsFor(context, call, { now: Date.now() }));
+  call.finish(succeeded(await countEntries(snapshot).finally(() => snapshot.close())));
+}
+
 export function clear(context: EngineContext, call: Call): Promise<void> {
   const { map, delivery } = call;
   const { transactionBytes } = context.limits;
@@ -57,7 +64,7 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
     await round.claim(LONG_LEASE_MS);
     const hasTimers = round.catalogOf(map).triggers.length > 0 && !call.transaction.restore;
     // Timers that came due before the call fire before it.
-    if (hasTimers && round.hasDueEntries(map)) throw round.timerRefusal ?? STALE;
+    if (hasTimers && round.hasDueEntries(map)) throw round.timerRefusal(map.alone) ?? STALE;
     // What cannot be one commit gains nothing from large parts, whose tables are slow to grow.
     const partBytes = map.size > transactionBytes / 128 ? transactionBytes / 4 : transactionBytes;
     for (let from = delivery.progress as string | undefined; ; ) {

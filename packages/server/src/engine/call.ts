@@ -9,6 +9,7 @@ import type { MapState } from '../transaction/map-state.js';
 import type { ReadSource } from '../transaction/staged-spans.js';
 import { Transaction } from '../transaction/transaction.js';
 import type { Answer } from './answer.js';
+import { Backlog } from './backlog.js';
 import type { Caller } from './caller.js';
 import { Delivery } from './delivery.js';
 import { FactsCheck } from './facts-check.js';
@@ -65,6 +66,7 @@ export class Call implements ReadSource {
   #state: CallState = 'queued';
   #needsOwnRound: boolean;
   #holdUps = 0;
+  #backlog: Backlog | undefined;
 
   constructor(
     runner: Runner,
@@ -97,6 +99,11 @@ export class Call implements ReadSource {
 
   get state(): CallState {
     return this.#state;
+  }
+
+  get backlog(): Backlog {
+    this.#backlog ??= new Backlog();
+    return this.#backlog;
   }
 
   get mapNames(): string[] {

@@ -1,5 +1,5 @@
 // The calls that are carried out by themselves.
-import { clear, getMany, setMany } from './bulk.js';
+import { clear, getMany, setMany, size } from './bulk.js';
 import type { Call } from './call.js';
 import type { EngineContext } from './context.js';
 import { execute } from './execute.js';
@@ -17,6 +17,8 @@ export async function runDetached(context: EngineContext, call: Call): Promise<v
   switch (request.kind) {
     case 'clear':
       return clear(context, call);
+    case 'size':
+      return size(context, call);
     case 'getMany':
       return getMany(context, call, request.keys);
     case 'setMany':

@@ -75,7 +75,7 @@ export class Engine {
     }
     // One Redis node that is down must not keep the maps of the others from being served.
     await this.#survey()
-      .then((heads) => this.#renewIndexes(heads))
+      .then((heads) => this.#renewIndexes(heads).then(() => this.#reportUnusableTriggers(heads)))
       .catch(this.#warn);
     const { logMs } = this.#context.limits;
     const sweep = (): void => {
@@ -205,6 +205,19 @@ export class Engine {
       if (!decodeCatalog(catalog).indexes.some(mayBeStale)) continue;
       await renewIndexes(this.#context, this.#context.mapNamed(map));
       await this.#builder.finishRenewal(map);
+    }
+  }
+
+  async #reportUnusableTriggers(heads: ReadonlyMap<string, Head>): Promise<void> {
+    const { catalogs, links, monitor } = this.#context;
+    for (const [map, { catalog }] of heads) {
+      for (const { name, visitor } of links.has(map)
+        ? (await catalogs.load(catalog)).triggers
+        : []) {
+        if (!(visitor instanceof Error)) continue;
+        const fields = { map, trigger: name, reason: visitor.message };
+        monitor.log.warn(fields, 'a trigger cannot run, so its map takes no writes');
+      }
     }
   }
 

@@ -13,7 +13,7 @@ import type { VisitorCall } from '../model/calls.js';
 import { Ambient } from '../semantics/ambient.js';
 import { checkAtOnce, checkTogether } from '../transaction/inquiry.js';
 import { StagedReader } from '../transaction/staged-reader.js';
-import { type Answer, answerOnly, type Effect, effectOf, failed } from './answer.js';
+import { type Answer, answerOnly, type Effect, effectOf } from './answer.js';
 import type { Call } from './call.js';
 import type { Caller } from './caller.js';
 import { checkFacts } from './facts-check.js';
@@ -211,9 +211,10 @@ class Pass {
     return true;
   }
 
+  /** Timers that are held would keep the call waiting, so it then goes to a snapshot, which leaves them out. */
   #awaitExpiry(call: Call): true {
-    const refusal = this.#round.timerRefusal;
-    return refusal ? this.#stage(call, answerOnly(failed(refusal))) : this.#holdUp(call);
+    if (this.#round.timerRefusal(call.maps) !== undefined) call.runAlone();
+    return this.#holdUp(call);
   }
 
   #holdUp({ caller }: Call): true {

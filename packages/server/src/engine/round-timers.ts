@@ -8,6 +8,7 @@ import { deleteDue, loadEntries, stageOwnWrites, writesOf } from '../transaction
 import { keysOf, type ReadSource } from '../transaction/staged-spans.js';
 import { fireTimers } from '../transaction/timers.js';
 import type { Workspace } from '../transaction/workspace.js';
+import { triggerStepOf } from '../transaction/write-plans.js';
 import type { EngineContext } from './context.js';
 
 /** How long timers rest that could not be fired. */
@@ -35,22 +36,22 @@ export function takeHastened(all: readonly MapState[]): ReadSource {
 
 /**
  * Expiries get a commit of their own, so that no call's failure or delay can undo a timer. The timers that
- * `waiting` name go first.
+ * `waiting` name go first. Resolves to whether the next timer is postponed until other entries have expired.
  */
 export async function commitExpiries(
   round: PrivateRound,
   waiting: readonly ReadSource[],
-): Promise<void> {
+): Promise<boolean> {
   const wanted = keysOf(round.maps, waiting);
   const rank = ({ map, key }: MapWrite): number => (wanted.get(map)?.has(key) ? 0 : 1);
   const timeOf = ({ before }: MapWrite): number => before?.expiresAt ?? 0;
   const timers = await deleteDue(round);
   timers.sort((a, b) => rank(a) - rank(b) || timeOf(a) - timeOf(b));
   const failures = await fireTimers(round, timers);
-  if (round.timerRefusal !== undefined)
-    for (const { map } of timers) map.timersHeldUntil = Date.now() + HELD_TIMERS_MS;
+  for (const map of round.heldTimers.keys()) map.timersHeldUntil = Date.now() + HELD_TIMERS_MS;
   if (failures.length > 0) await storeFailures(round, failures);
   await round.commit();
+  return timers.length > 0 && triggerStepOf(round).shortfall === 'postponed';
 }
 
 /**

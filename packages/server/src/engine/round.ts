@@ -1,4 +1,5 @@
 import { required } from '../base/invariant.js';
+import { nextTurn } from '../base/pacing.js';
 import { isDue } from '../model/entry.js';
 import {
   type Head,
@@ -191,10 +192,11 @@ export class Round extends Workspace {
       store.local ? call.delivery.mayHaveReceipt : call.writes,
     );
     const expires = !calls.some(({ request }) => changesOnlyCatalog(request));
-    const hastened = expires ? takeHastened(this.maps) : NO_SOURCE;
-    // A folder's entries are loaded later, where they are at hand.
-    const along = store.local ? [hastened] : [hastened, ...sources];
-    for (let takesPage = expires; ; takesPage = false) {
+    for (let takesPage = expires; ; await nextTurn()) {
+      // Only what this round's own work needs may keep it here.
+      const hastened = takesPage ? takeHastened(this.maps) : NO_SOURCE;
+      // A folder's entries are loaded later, where they are at hand.
+      const along = store.local ? [hastened] : [hastened, ...sources];
       if (mayWrite || this.maps.some((map) => map.lostLastCommit)) await this.claim(LEASE_MS);
       await this.#read(calls, writers, along, takesPage, maxBytes);
       await this.openCatalogs();
@@ -203,12 +205,16 @@ export class Round extends Workspace {
       if (store.local && this.maps.some((map) => this.hasDueEntries(map)))
         await this.fetch(sources, maxBytes);
       if (this.due.length === 0) break;
-      if (this.timerRefusal !== undefined) throw this.timerRefusal;
-      await commitExpiries(this, [hastened, ...sources]);
+      const refusal = this.timerRefusal(this.due.map(({ map }) => map));
+      if (refusal !== undefined) throw refusal;
+      const isPostponed = await commitExpiries(this, [hastened, ...sources]);
       if (calls.length + sources.length === 0) break;
-      // Only what this round's own work needs may keep it here.
-      along[0] = NO_SOURCE;
+      const drains =
+        calls.some(({ backlog }) => backlog.isEndless) &&
+        this.maps.some((map) => this.hasDueEntries(map));
+      takesPage = (isPostponed || drains) && this.timerRefusal() === undefined;
     }
+    if (this.hasTriggers) for (const { backlog } of calls) backlog.note(this.maps, this.now);
     if (this.due.length > 0) await deleteDue(this);
     this.#replays = await replaysOf(writers, this.context);
   }

@@ -2,7 +2,7 @@
 import { SojournError } from '@sojourn/serializer';
 import { compareKeys } from '@sojourn/serializer/protocol';
 import { tooLarge } from '../base/errors.js';
-import { FAILURES_MAP, TRIGGER_NOTICES_MAP } from '../base/system-maps.js';
+import { TRIGGER_NOTICES_MAP } from '../base/system-maps.js';
 import { encodeCatalog } from '../indexes/catalog-record.js';
 import { STALE } from '../transaction/loaded-maps.js';
 import { encodeTrigger } from '../triggers/definition.js';
@@ -25,10 +25,6 @@ export async function setTrigger(
   const bytes = encodeTrigger(definition);
   await store.checkGroup([...new Set([map, ...maps])]);
   const refusalOf = (others: readonly Stored[]): SojournError | undefined => {
-    if (map === FAILURES_MAP || map === TRIGGER_NOTICES_MAP) {
-      const message = `The map ${map} is the server's own, and takes no trigger. Subscribe to it instead.`;
-      return new SojournError('INVALID_ARGUMENT', message);
-    }
     if (bytes.length > limits.triggerBytes) {
       const wayOut = 'Keep large data in a map that the trigger reads.';
       return tooLarge("A trigger's function with its captures", 'triggerBytes', limits, wayOut);

@@ -15,7 +15,7 @@ import { inPrivateRound, withReach } from './round.js';
 export function tryTriggers(
   context: EngineContext,
   caller: Caller,
-  { map: name, entries, replaces }: TrialRequest,
+  { map: name, entries }: TrialRequest,
 ): Promise<Trial['refusal']> {
   const map = context.mapNamed(name);
   return withReach(context, map.alone, (locked) =>
@@ -23,11 +23,11 @@ export function tryTriggers(
       await round.open([], 0);
       round.checkReach([map]);
       if (round.catalogOf(map).triggers.length === 0) return null;
-      const keys = replaces ? [] : entries.map(({ key }) => key);
+      const keys = entries.map(({ key }) => key);
       const source = { maps: map.alone, keysIn: () => keys };
       if ((await loadEntries(round, [source], context.limits.transactionBytes)) === 0) return null;
       const occasions = entries.map(({ key, value }): Occasion => {
-        const before = replaces ? undefined : round.read(map, key);
+        const before = round.read(map, key);
         const writes = [{ map, key, before, after: { value, expiresAt: 0 } }];
         const cause = { seed: newSeed(), user: undefined, failed: undefined };
         return { ...cause, firesTriggers: true, writesIn: () => writes };
@@ -37,7 +37,7 @@ export function tryTriggers(
         caller.signal.throwIfAborted();
         step.renewShare();
         const results = await step.fireAll(occasions.slice(at));
-        if (results.length === 0) throw round.timerRefusal ?? STALE;
+        if (results.length === 0) throw round.timerRefusal() ?? STALE;
         at += results.length;
         const { fault, restsOnReads } = results.at(-1) ?? {};
         if (fault === undefined || restsOnReads) continue;

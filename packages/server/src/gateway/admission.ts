@@ -15,8 +15,9 @@ import {
 } from '@sojourn/serializer/protocol';
 import { tooLarge } from '../base/errors.js';
 import { unreachable } from '../base/invariant.js';
+import { refuseSystemMap } from '../base/system-maps.js';
 import type { CheckedVisitor } from '../code/registry.js';
-import { refuseLostAssignment, refuseLostCapture } from '../code/slips.js';
+import { refuseLostAssignment, refuseLostCapture, refuseLostCheck } from '../code/slips.js';
 import { evaluateQuietly } from '../interpreter/run.js';
 import { decode } from '../interpreter/stored-value.js';
 import { checkData } from '../interpreter/values.js';
@@ -176,8 +177,11 @@ export class Admission {
         return { kind: 'triggers', map };
       case Up.SetTrigger: {
         const [, , , given, maps, argument, wire, restored] = message;
+        refuseSystemMap(map, 'trigger');
         const name = this.#triggerName(given);
-        const { codes, captures, locale: own } = this.#visitor(wire);
+        const visitor = this.#visitor(wire);
+        refuseLostCheck(visitor);
+        const { codes, captures, locale: own } = visitor;
         const locale = restored ? restored[0] && localeOf(...restored[0]) : own;
         const definition = { map, name, maps, argument, codes, captures, locale };
         return { kind: 'setTrigger', map, definition, isTrial: restored?.[1] ?? false };
@@ -198,6 +202,7 @@ export class Admission {
         return { kind: 'dropIndex', map, name: this.#indexName(message[3]) };
       case Up.CreateIndex: {
         const [, , , name, keyOf, unique, multi, isRestored] = message;
+        refuseSystemMap(map, 'index');
         const options = {
           name: this.#indexName(name),
           unique,

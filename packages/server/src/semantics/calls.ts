@@ -161,7 +161,6 @@ function transact<V, Bound extends BoundVisitor>(
   return outcomeOf(scope, maps, visit, runtime.encodeResult(returned));
 }
 
-/** What the trigger returns is not looked at. */
 function fireTrigger<V, Bound extends BoundVisitor>(
   call: TriggerCall<V>,
   context: CallContext<V, Bound>,
@@ -180,7 +179,11 @@ function fireTrigger<V, Bound extends BoundVisitor>(
   // Changing `after` in place looks as if it changed the entry, so it is refused unless `set` follows.
   const home = sources.findIndex(({ name }) => name === call.home);
   scope.unsaved?.noteRead(home, key, call.after ?? undefined, change.after);
-  visit.call([change, given]);
+  // A check that ends after the commit would let every value through.
+  if (visit.call([change, given]) instanceof Promise) {
+    const message = 'It returned a promise, and nothing waits for one. Use parse, not parseAsync.';
+    throw new SojournError('INVALID_ARGUMENT', message);
+  }
   current.key = null;
   return outcomeOf(scope, maps, visit, null);
 }

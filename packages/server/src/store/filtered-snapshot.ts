@@ -58,3 +58,10 @@ export class FilteredSnapshot implements Snapshot {
     this.#whole.close();
   }
 }
+
+export async function countEntries(snapshot: Snapshot): Promise<number> {
+  if (!(snapshot instanceof FilteredSnapshot)) return snapshot.head.size;
+  let count = 0;
+  for await (const { keys } of snapshot.scan({})) count += keys.length;
+  return count;
+}

@@ -23,7 +23,7 @@ export interface Firing {
   readonly user: Uint8Array | undefined;
   /** 1 for a change of the call's own. */
   readonly depth: number;
-  /** The trigger at depth 1 that led to this run. */
+  /** The trigger at depth 1 that led to this run. If several did, the last to write its entry. */
   readonly origin: Trigger;
   /** It also names the run, among all of the server's. */
   readonly seed: string;
@@ -58,7 +58,6 @@ interface Changed extends Change {
 interface Turn {
   readonly changed: Changed;
   readonly depth: number;
-  readonly origin: Trigger | undefined;
 }
 
 export function isSameEntry(a: Entry | undefined, b: Entry | undefined): boolean {
@@ -87,7 +86,7 @@ export class Cascade {
   ask(write: MapWrite): void {
     this.#draft.write(write);
     const changed = this.#track(write, true);
-    if (this.#occasion.firesTriggers) this.#enqueue(changed, 1, undefined);
+    if (this.#occasion.firesTriggers) this.#enqueue(changed, 1);
   }
 
   /** The same run until `settle`. Undefined once no trigger has anything left to see. */
@@ -104,7 +103,8 @@ export class Cascade {
         const [trigger, before] = [triggers[this.#triggerAt] as Trigger, seen[this.#triggerAt]];
         if (isExpiry && failed.has(trigger)) seen[this.#triggerAt] = undefined;
         else if (!isSameEntry(before, after)) {
-          const [cause, origin] = [isExpiry ? 'expiry' : 'write', turn.origin ?? trigger] as const;
+          const cause = isExpiry ? 'expiry' : 'write';
+          const origin = (depth > 1 && changed.writer?.origin) || trigger;
           const id = `${seed} ${depth} ${trigger.serial} ${key}`;
           return { trigger, map, key, before, after, cause, user, depth, origin, seed: id };
         }
@@ -130,7 +130,7 @@ export class Cascade {
       changed.after = after;
       changed.writer = firing;
       if (changed === own) own.seen[at] = after;
-      this.#enqueue(changed, firing.depth + 1, firing.origin);
+      this.#enqueue(changed, firing.depth + 1);
     }
   }
 
@@ -180,9 +180,9 @@ export class Cascade {
     return changed;
   }
 
-  #enqueue(changed: Changed, depth: number, origin: Trigger | undefined): void {
+  #enqueue(changed: Changed, depth: number): void {
     if (changed.isQueued || changed.triggers.length === 0) return;
     changed.isQueued = true;
-    this.#queue.push({ changed, depth, origin });
+    this.#queue.push({ changed, depth });
   }
 }

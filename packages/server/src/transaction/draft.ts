@@ -36,6 +36,8 @@ export class Draft implements MapView {
   readonly log: MapWrite[] = [];
   /** A speculative run only names what it needs, so it may read index rows that are out of date. */
   isSpeculative = false;
+  /** How long its triggers have waited for a sandbox process, which no limit counts. */
+  queuedMs = 0;
   /** The trigger of a timer sees the timers that are due and have not fired yet. A call's trigger must not. */
   readonly showsTimers: boolean;
   readonly #parts = new Map<MapState, DraftPart>();

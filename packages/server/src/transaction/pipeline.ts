@@ -191,7 +191,7 @@ export async function loadEntries(
   const timers = workspace.due.length > 0 ? await deleteDue(workspace) : [];
   if (timers.length === 0) return loaded;
   workspace.hastenTimers(timers);
-  throw workspace.timerRefusal ?? STALE;
+  throw workspace.timerRefusal(timers.map(({ map }) => map)) ?? STALE;
 }
 
 /** Deletes the entries that were loaded past their time. Gives those that are timers, which it leaves. */

@@ -16,7 +16,7 @@ import type { ReadSet } from '../model/read-set.js';
 import { type Span, spanOfKeys, WHOLE_MAP } from '../model/spans.js';
 import { visiblePart } from '../rules/visible-snapshot.js';
 import { emptyRows } from '../store/entry-record.js';
-import { FilteredSnapshot } from '../store/filtered-snapshot.js';
+import { countEntries, FilteredSnapshot } from '../store/filtered-snapshot.js';
 import type { Head, Rows, Snapshot } from '../store/store.js';
 import type { MapState } from './map-state.js';
 import type { Services } from './services.js';
@@ -76,11 +76,8 @@ export class SnapshotReader {
 
   async answer(fetch: Fetch): Promise<Fetched> {
     if (fetch.kind === 'keys') return this.#get(fetch.keys);
-    if (fetch.kind === 'size') {
-      let size = 0;
-      for await (const { keys } of this.#snapshot.scan({})) size += keys.length;
-      return { kind: 'size', map: this.map.name, size };
-    }
+    if (fetch.kind === 'size')
+      return { kind: 'size', map: this.map.name, size: await countEntries(this.#snapshot) };
     const named = fetch.range.index && (await this.#resolve(fetch.range.index));
     if (named instanceof SojournError) {
       // The refusal may rest on entries outside the range, so any write conflicts with it.

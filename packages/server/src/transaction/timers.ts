@@ -1,5 +1,5 @@
 // A timer is an entry that expires in a map with triggers. Its deletion and what its triggers write are one commit.
-import type { SojournError } from '@sojourn/serializer';
+import { SojournError } from '@sojourn/serializer';
 import { ROUND_COST } from '../base/cost.js';
 import { Pacer, paced } from '../base/pacing.js';
 import { newSeed } from '../base/seed.js';
@@ -50,7 +50,8 @@ export async function fireTimers(
   due: readonly MapWrite[],
 ): Promise<KeyedValue[]> {
   const step = triggerStepOf(workspace);
-  const timers = due.map((write) => new Timer(write));
+  let timers = due.map((write) => new Timer(write));
+  const left: Timer[] = [];
   const costBefore = workspace.stagedCost;
   workspace.showTimers(due);
   let [done, count] = [0, timers.length];
@@ -61,11 +62,20 @@ export async function fireTimers(
     // What follows a failure was worked out in vain, so many failures make the steps short.
     count = staged < next.length ? staged + 1 : 2 * count;
     const isFull = step.isSpent || workspace.stagedCost - costBefore > ROUND_COST;
-    if (step.shortfall || workspace.timerRefusal || (isFull && !timers[done]?.failed.size)) break;
+    const stopped = timers[done]?.due.map;
+    // It may be waiting for one that is held.
+    const cause = step.shortfall === 'postponed' ? workspace.timerRefusal() : undefined;
+    if (stopped !== undefined && cause !== undefined) workspace.heldTimers.set(stopped, cause);
+    if (stopped !== undefined && workspace.heldTimers.has(stopped)) {
+      const isHeld = (timer: Timer, at: number): boolean => at >= done && timer.due.map === stopped;
+      for (const timer of timers.filter(isHeld)) left.push(timer);
+      timers = timers.filter((timer, at) => !isHeld(timer, at));
+    }
+    if (step.shortfall || (isFull && !timers[done]?.failed.size)) break;
   }
   step.renewShare();
-  for (const { due: left } of timers.slice(done))
-    left.map.nextExpiry = earlierExpiry(left.map.nextExpiry, left.before?.expiresAt ?? 0);
+  for (const { due: write } of [...left, ...timers.slice(done)])
+    write.map.nextExpiry = earlierExpiry(write.map.nextExpiry, write.before?.expiresAt ?? 0);
   return timers.slice(0, done).flatMap(({ records }) => records);
 }
 
@@ -123,7 +133,12 @@ function noteFailure(
   if (fault !== undefined) reportFault(monitor, fault, true);
   const isPassing = refusal.code === 'OVERLOADED' || isStoreFull(refusal);
   if (!fault?.trigger.isUsable || isPassing || expiry?.before === undefined) {
-    workspace.timerRefusal = refusal;
+    // The fault's own words may name the timer's key, and any caller may get these.
+    const message = `A timer is due and cannot fire yet, and this call depends on it. The server's log has the cause.`;
+    workspace.heldTimers.set(
+      timer.due.map,
+      fault ? new SojournError(refusal.code, message) : refusal,
+    );
     return;
   }
   timer.failed.add(fault.origin);

@@ -88,13 +88,15 @@ export async function runInSandbox(
   const { trigger } = firing;
   const visitors = [trigger.visitor as CheckedVisitor];
   const job = new TriggerJob(draft, trigger.isSlow ? expected.slice(0, 1) : expected);
+  const startedAt = performance.now();
   const error = await runner.run(job).then(
     () => job.runs.length === 0 && job.error,
     (thrown: unknown) => thrown,
   );
   const { lane, stop, runs, ms } = job;
+  draft.queuedMs += performance.now() - startedAt - job.wallMs;
   if (lane === 'slowTriggers') {
-    trigger.isSlow = stop !== undefined || ms > QUICK_MS;
+    trigger.isSlow = stop !== undefined || job.wallMs > QUICK_MS;
     monitor.triggers.of(trigger).seconds += stop === undefined ? 0 : ms / 1000;
     if (stop !== undefined)
       monitor.visitorsRan(ms, trigger.map, visitors, () => ({ trigger: trigger.name }));
@@ -122,6 +124,8 @@ class TriggerJob implements Job<Unit>, Unit {
   error: unknown;
   stop: Stop | undefined;
   ms = 0;
+  /** With the waits for fetches. */
+  wallMs = 0;
   readonly #draft: Draft;
   readonly #expected: readonly ExpectedFiring[];
   #isOver = false;
@@ -181,9 +185,11 @@ class TriggerJob implements Job<Unit>, Unit {
       return { map: map.name, size: draft.sizeOf(map), keys: [], values: [], expiries: [] };
     });
     const isQuick = this.lane === 'triggers';
-    const result = await process.run({
+    const hardMs = isQuick ? Math.min(QUICK_LIMIT_MS, limits.callMs) : limits.callMs;
+    const sentAt = performance.now();
+    let result = await process.run({
       job: { kind: 'calls', now, maps: sizes, calls, isolated: { onMiss: 'fetch', fetched: [] } },
-      hardMs: isQuick ? Math.min(QUICK_LIMIT_MS, limits.callMs) : limits.callMs,
+      hardMs,
       // V8's timeout counts the waits for fetches too, which may only move a run to the slow lane.
       untimed: !isQuick,
       onFetch: (fetch) =>
@@ -192,6 +198,10 @@ class TriggerJob implements Job<Unit>, Unit {
           return encodeMessage({ kind: 'refused' } satisfies Fetched);
         }),
     });
+    this.wallMs += performance.now() - sentAt;
+    // A process that the timeout finds in a fetch cannot go on, and ends itself.
+    if (isQuick && result.stop === 'lost' && result.ms >= hardMs)
+      result = { ...result, stop: 'overran' };
     this.ms = result.ms;
     this.#isOver = result.stop === undefined;
     this.#keep(result.outcomes as CallReport[]);

@@ -145,7 +145,7 @@ export class TriggerStep {
   ): Promise<Fired | NonNullable<TriggerStep['shortfall']>> {
     const workspace = this.#workspace;
     const { limits } = workspace.services;
-    const startedAt = performance.now();
+    const [startedAt, queuedBefore] = [performance.now(), draft.queuedMs];
     for (;;) {
       const state = this.#advance(progress, draft);
       if (pacer.isDue) await pacer.pause();
@@ -159,7 +159,8 @@ export class TriggerStep {
       const firing = progress.askedCount === progress.asked.length && progress.cascade.next();
       if (!firing) continue;
       let error: SojournError | undefined;
-      if (ms > Math.max(limits.queryMs, 2 * limits.callMs)) error = tooSlow(limits);
+      const ownMs = ms - (draft.queuedMs - queuedBefore);
+      if (ownMs > Math.max(limits.queryMs, 2 * limits.callMs)) error = tooSlow(limits);
       else if (draft.hasStaleRows) await draft.updateRows();
       else if (state !== 'pause') error = await this.#remove(state, draft, lookAhead());
       if (error === POSTPONED) return 'postponed';

@@ -14,8 +14,7 @@ export abstract class Workspace extends LoadedMaps {
   stagedCost = 0;
   /** It holds only one call's maps, so it may wait for an index's function or a rule that is slow. */
   isExclusive = false;
-  /** Why the timers that are due cannot fire for now, such as a full store. What must wait for them fails with it. */
-  timerRefusal: SojournError | undefined;
+  #heldTimers: Map<MapState, SojournError> | undefined;
   #byName: Map<string, MapState> | undefined;
 
   constructor(services: Workspace['services'], maps: readonly MapState[], now: number) {
@@ -34,6 +33,17 @@ export abstract class Workspace extends LoadedMaps {
   mapNamed(name: string): MapState {
     this.#byName ??= new Map(this.maps.map((map) => [map.name, map]));
     return required(this.#byName.get(name), 'a round has the maps that its triggers name');
+  }
+
+  /** The maps whose due timers cannot fire for now, each with the cause, such as a full store. */
+  get heldTimers(): Map<MapState, SojournError> {
+    this.#heldTimers ??= new Map();
+    return this.#heldTimers;
+  }
+
+  /** The error for work that must wait for the timers of these maps, if some of those are held. */
+  timerRefusal(maps = this.maps): SojournError | undefined {
+    return maps.map((map) => this.#heldTimers?.get(map)).find(Boolean);
   }
 
   /** Makes entries of `due` readable again, for the triggers of timers. */

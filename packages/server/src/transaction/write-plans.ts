@@ -70,8 +70,8 @@ export async function planTogether(
     const planned = judged.results[at] as Planned;
     return isPlan(planned) ? afterTriggers(workspace, planned, fired) : planned;
   });
-  if (step.shortfall === 'postponed' && workspace.timerRefusal)
-    finishing.push(workspace.timerRefusal);
+  const refusal = step.shortfall === 'postponed' ? workspace.timerRefusal() : undefined;
+  if (refusal !== undefined) finishing.push(refusal);
   const { results, isStuck } = await checkTogether(runner, finishing, workspace.isExclusive);
   const isNextStuck =
     step.shortfall === 'too large' || (judged.isStuck && results.length === judged.results.length);
@@ -93,7 +93,7 @@ export async function finishAlone(
 ): Promise<Planned> {
   if (!workspace.hasTriggers || !isPlan(judged)) return judged;
   const [fired] = await triggerStepOf(workspace).fireAll([occasionOf(judged, seed)]);
-  if (fired === undefined) throw workspace.timerRefusal ?? STALE;
+  if (fired === undefined) throw workspace.timerRefusal() ?? STALE;
   return checkAlone(workspace, afterTriggers(workspace, judged, fired));
 }
 

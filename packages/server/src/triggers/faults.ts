@@ -23,7 +23,7 @@ export function faultOfFailure(trigger: Trigger, key: string, failure: Failure):
   const verb = code === 'VISITOR_THREW' ? 'threw' : 'failed';
   return {
     trigger,
-    code: code === 'TOO_LARGE' ? code : 'CONSTRAINT_VIOLATED',
+    code: code === 'TOO_LARGE' || code === 'UNSUPPORTED_FUNCTION' ? code : 'CONSTRAINT_VIOLATED',
     message: `${trigger.title} ${verb}${onKey(key)}: ${message}${showSource(trigger.source)}`,
     thrown,
     refusal: code === 'VISITOR_THREW' && !isAccident ? message : undefined,

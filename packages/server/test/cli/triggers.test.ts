@@ -30,6 +30,13 @@ test('a trigger is set from a file, listed and dropped', async () => {
   const set = await run(['set-trigger', 'm', 'audit', 'audit.mjs', '--capture', 'step=2']);
   expect(set.json()).toEqual([{ name: 'audit', maps: ['audit/log'] }]);
   await run(['set-trigger', 'm', 'schema', 'schema.cjs']);
+  file(
+    'both.cjs',
+    `module.exports = { maps: ['seen'], default: (_, { seen }) => seen.set('k', 1) };`,
+  );
+  expect((await run(['set-trigger', 'm', 'schema', 'both.cjs'])).json()).toMatchObject([
+    { maps: ['seen'] },
+  ]);
   await run(['set', 'm', 'k', '1']);
   expect([await db.map('audit/log').get('k'), await db.map('seen').get('k')]).toEqual([3, 1]);
   expect((await run(['drop-trigger', 'm', 'schema'])).json()).toEqual([true]);
@@ -42,6 +49,7 @@ test('a trigger is set from a file, listed and dropped', async () => {
     ['export default (_, { log }) => log.size;', 'export const maps'],
     ['export const maps = "log"; export default () => {};', 'must name maps'],
     ['const limit = 1; export default ({ after }) => after > limit;', '`limit`'],
+    ['export default ({ after }) => { after.parseAsync(); };', 'Call parse instead'],
     ['export default ({ after ) => {};', 'did not load'],
     [Buffer.from('\ufeffexport default () => {};', 'utf16le'), 'UTF-8'],
   ];
@@ -73,6 +81,45 @@ test('an import fires triggers, and clears nothing if a schema would refuse a re
   const refused = await run(good.with(2, file('bad.csv', `id,n,parent\n${rows}last,-1,\n`)));
   expect(refused.stderr).toMatch(/line 2502: .*It must not be negative/);
   expect([await map.size(), await totals.get('size')]).toEqual([2500, 2500]);
+});
+
+test('an import that replaces shows triggers only what it changes', async () => {
+  const { db, run } = await open();
+  const [map, log] = [db.map('m'), db.map('log')];
+  await map.createIndex('byMail', (user) => user.mail, { unique: true });
+  await map.setMany(['same', 'moved', 'gone'].map((id) => [id, { id, mail: id }]));
+  await map.setTrigger('log', { log }, ({ key, before, after }, { log }) =>
+    log.set(key, [...(log.get(key) ?? []), [before?.mail, after?.mail]]),
+  );
+  const users = file('users.csv', 'id,mail\nsame,same\nmoved,gone\nnew,moved\n');
+  expect((await run(['import', 'm', users, '--key', 'id', '--replace'])).code).toBe(0);
+  expect(await objectOf(log)).toEqual({
+    moved: [['moved', 'gone']],
+    gone: [['gone', undefined]],
+    new: [[undefined, 'moved']],
+  });
+});
+
+test('a timer that is due at a restore finds the later ones in place', async () => {
+  const [source, target] = [await open(), await open()];
+  const [a, b] = [source.db.map('a'), source.db.map('b')];
+  await a.setTrigger(
+    'cancel',
+    { b },
+    ({ key, cause }, { b }) => cause === 'expiry' && b.delete(key),
+  );
+  await b.setTrigger('none', {}, () => {});
+  await b.set('k', 1, { ttlMs: 3_600_000 });
+  await a.setMany(
+    Array.from({ length: 5000 }, (_, n) => [`z${n}`, n]),
+    { ttlMs: 3_600_000 },
+  );
+  await a.set('k', 1, { ttlMs: 1500 });
+  const dueAt = Date.now() + 1500;
+  await source.run(['export', 'timers.backup']);
+  await pause(dueAt - Date.now());
+  expect((await target.run(['restore', 'timers.backup'])).code).toBe(0);
+  expect([await target.db.map('a').size(), await target.db.map('b').size()]).toEqual([5000, 0]);
 });
 
 test('a backup carries triggers, a restore fires none, and timers that came due since fire once', async () => {

@@ -318,6 +318,15 @@ test("a trigger's zod error reaches a signed-in user with its issues, and an acc
   expect([accident.message.includes('such'), accident.cause]).toEqual([false, undefined]);
 });
 
+test('a trigger that gives a promise fails the call, since its check would come too late', async () => {
+  const { map } = await scene({ limits, libraries: { zod: 'zod' } });
+  await map
+    .with({ z })
+    .setTrigger('schema', {}, ({ after }) => z.parseAsync.call(z, z.number(), after));
+  expect((await errorOf(map.set('k', 'text'))).message).toContain('returned a promise');
+  expect(await map.has('k')).toBe(false);
+});
+
 test('a library draws a new id at each call', async () => {
   const { map } = await scene({ limits, libraries: { shop: SHOP } });
   const { newId } = shop;

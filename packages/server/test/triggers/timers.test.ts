@@ -104,6 +104,43 @@ describe.each(PATHS)('in %s', (_, as) => {
     expect([await map.size(), await totals.get('size')]).toEqual([0, 0]);
   });
 
+  test('a call that meets a timer gets its answer, also if that timer must wait for others', async () => {
+    const { db, map } = await open();
+    const [plain, totals] = [db.map('plain'), db.map('totals')];
+    const cancel = ({ key, cause }, { map, plain, totals }) => {
+      if (cause === 'expiry' && key === 'late') map.delete('early');
+      if (cause === 'expiry') totals.set(key, key === 'sized' ? plain.size : 'fired');
+    };
+    await map.setTrigger('cancel', { map, plain, totals }, as(cancel));
+    await db.update([map, plain], ([map, plain]) => {
+      for (let n = 0; n < 3000; n++) plain.set(`k${n}`, n, { ttlMs: 1 });
+      // More than a page of timers come before the two.
+      for (let n = 0; n < 3000; n++) map.set(`k${n}`, n, { ttlMs: 1 });
+      map.set('early', 0, { ttlMs: 2 });
+      map.set('late', 0, { ttlMs: 3 });
+      map.set('sized', 0, { ttlMs: 1 });
+    });
+    await pause(4);
+    expect(await map.getMany(['sized', 'late'])).toEqual([undefined, undefined]);
+    expect(await totals.getMany(['sized', 'early', 'late'])).toEqual([0, 'fired', 'fired']);
+  });
+
+  test('jobs that recur faster than they can fire keep no call from its answer', async () => {
+    const { db, map } = await open();
+    const totals = db.map('totals');
+    const again = ({ key, cause }, { map }) => cause === 'expiry' && map.set(key, 0, { ttlMs: 1 });
+    await map.setTrigger('again', { map }, as(again));
+    const look = ({ after }, { map, totals }) => after === 0 && totals.set('size', map.size);
+    await totals.setTrigger('look', { map, totals }, as(look));
+    await map.setMany(numbered(1100), { ttlMs: 1 });
+    await pause(2);
+    expect([await map.size(), await map.applyTo((m) => m.size)]).toEqual([1100, 1100]);
+    await totals.set('size', 0);
+    expect(await totals.get('size')).toBe(1100);
+    await map.clear();
+    expect(await map.size()).toBe(0);
+  });
+
   test("a call's trigger sees no entry that is due, in a map whose timers lag", async () => {
     const { db, map } = await open();
     const [inbox, totals] = [db.map('inbox'), db.map('totals')];
@@ -151,12 +188,17 @@ test('timers that came due while no server was up fire after the start, and none
 test('a server that may not run a trigger refuses writes, and keeps the timers for one that may', async () => {
   const { options, remove } = durableStore();
   onTestFinished(remove);
-  const [recordCode, allowCode] = ['recorded', 'empty'].map((name) => `${scratchFolder()}/${name}`);
-  await (await open({ recordCode: allowCode })).server.close();
+  const [recordCode, allowCode] = ['all', 'some'].map((name) => `${scratchFolder()}/${name}`);
+  const NOTE = ({ key, cause }, { inbox }) => cause === 'expiry' && inbox.set(key, 'fired');
+  const recorder = await open({ recordCode: allowCode });
+  await recorder.map.setTrigger('note', { inbox: recorder.db.map('inbox') }, NOTE);
+  await recorder.server.close();
   const first = await open({ ...options, recordCode });
   await first.map.setTrigger('due', { inbox: first.db.map('inbox') }, DELIVER);
   await first.map.set('plain', 1);
   await first.map.set('timer', 1, { ttlMs: 500 });
+  await first.db.map('other').setTrigger('note', { inbox: first.db.map('inbox') }, NOTE);
+  await first.db.map('other').set('neighbour', 1, { ttlMs: 500 });
   await first.server.close();
   await pause(500);
 
@@ -169,13 +211,39 @@ test('a server that may not run a trigger refuses writes, and keeps the timers f
   expect(await errorOf(strict.map.setTrigger('other', {}, () => {}))).toMatchObject({
     code: 'FORBIDDEN',
   });
-  expect(await strict.map.get('plain')).toBe(1);
+  await until(async () => expect(await strict.db.map('inbox').get('neighbour')).toBe('fired'));
+  expect([await strict.map.get('plain'), await strict.map.size()]).toEqual([1, 1]);
+  expect(await errorOf(strict.map.get('timer'))).toMatchObject({
+    code: 'FORBIDDEN',
+    message: expect.stringContaining('cannot fire yet'),
+  });
   expect(await strict.map.triggers()).toHaveLength(1);
   expect(await strict.db.map('sojourn.failures').size()).toBe(0);
   await strict.server.close();
 
   const { db } = await open({ ...options, allowCode: recordCode });
   await until(async () => expect(await db.map('inbox').get('timer')).toHaveLength(1));
+});
+
+test('the trigger whose value is refused further on fails, and not the one that wrote before it', async () => {
+  const { db, map } = await open();
+  const [totals, failures] = [db.map('totals'), db.map('sojourn.failures')];
+  await totals.setTrigger('check', {}, ({ after }) => {
+    if (after < 0) throw new RangeError('It must not be negative.');
+  });
+  for (const [name, step] of Object.entries({ 'a-good': 10, 'b-bad': -100 })) {
+    await map.with({ step }).setTrigger(name, { totals }, ({ cause }, { totals }) => {
+      if (cause === 'expiry') totals.set('balance', (totals.get('balance') ?? 0) + step);
+    });
+  }
+  expect((await errorOf(failures.createIndex('byKey', (x) => x.key))).code).toBe(
+    'INVALID_ARGUMENT',
+  );
+  await map.set('k', 1, { ttlMs: 1 });
+  await until(async () => expect(await totals.get('balance')).toBe(10));
+  await until(async () =>
+    expect(await failures.query().toArray()).toMatchObject([{ trigger: 'b-bad' }]),
+  );
 });
 
 test('a timer that runs past its time is kept, closures and all, and the next one fires', async () => {

@@ -255,7 +255,7 @@ test('bad arguments and limits are refused with the way out', async () => {
     [map.setTrigger('a', { other: 'name' }, () => {}), 'INVALID_ARGUMENT', 'db.map(name)'],
     [map.setTrigger(1, {}, () => {}), 'INVALID_ARGUMENT', "A trigger's name"],
     [map.setTrigger('a', {}, async () => {}), 'UNSUPPORTED_FUNCTION', 'async'],
-    [db.map('sojourn.failures').setTrigger('a', {}, () => {}), 'INVALID_ARGUMENT', 'Subscribe'],
+    [db.map('sojourn.failures').setTrigger('a', {}, () => {}), 'INVALID_ARGUMENT', 'subscribe'],
   ].map(([call, ...rest]) => [errorOf(call), ...rest]);
   for (const [error, code, words] of refusals)
     expect(await error).toMatchObject({ code, message: expect.stringContaining(words) });
@@ -312,4 +312,17 @@ test('a trigger past its time fails the call, and the log and the metrics name i
   expect(await metric(server.url, 'trigger_failures_total', labels)).toBe(1);
   expect(await metric(server.url, 'trigger_runs_total', labels)).toBeGreaterThan(0);
   expect(await metric(server.url, 'trigger_seconds_total', labels)).toBeGreaterThan(0.1);
+});
+
+test('a trigger in the sandbox may spend longer on its reads than a quick one may run', async () => {
+  const { db, map } = await scene({ colocate: [''] });
+  const numbers = db.map('numbers');
+  await numbers.setMany(Array.from({ length: 1500 }, (_, n) => [`k${n}`, 1]));
+  await map.setTrigger('sum', { numbers }, ({ key }, { numbers }) => {
+    let sum = 0;
+    for (let n = 0; n < 1500; n++) sum += /./.test('x') && numbers.get(`k${n}`);
+    numbers.set(key, sum);
+  });
+  for (const key of ['a', 'b', 'c']) await map.set(key, 0);
+  expect(await numbers.getMany(['a', 'b', 'c'])).toEqual([1500, 1500, 1500]);
 });

@@ -1,10 +1,11 @@
 import type { Client, SojournMap } from '@sojourn/client';
-import { inCalls, putEntries } from '@sojourn/client/internal';
+import { dump, inCalls, putEntries } from '@sojourn/client/internal';
 import { encodeValue, WIDEST_LIMITS } from '@sojourn/serializer/internal';
 import type { WireEntry } from '@sojourn/serializer/protocol';
 import { quote } from '../../base/escape.js';
 import { type ClientOptions, withClient } from '../connection.js';
 import { CommandError, Exit } from '../failure.js';
+import { KeyOwners } from '../import/key-owners.js';
 import {
   type ImportedEntry,
   type ImportPlan,
@@ -47,7 +48,7 @@ async function refuseEarlierRows(target: SojournMap<unknown>): Promise<void> {
 }
 
 function takenKey(map: string, key: string): string {
-  const wayOut = '--merge writes over such keys, and --replace clears the map first.';
+  const wayOut = '--merge writes over such keys, and --replace also deletes the others.';
   return `The map ${quote(map)} has the key ${quote(key)} already. ${wayOut}`;
 }
 
@@ -58,12 +59,14 @@ async function rehearse(
   file: InputFile,
   { batches }: ImportPlan,
   { merge, replace = false, keyByRow }: ImportOptions,
+  survivors: KeyOwners | undefined,
 ): Promise<void> {
   const target = db.map(map);
   const rehearsal = await Rehearsal.begin(db, map, {
     definitions: [],
-    replaces: replace,
+    replaces: replace && survivors === undefined,
     firesTriggers: true,
+    survivors,
   });
   const mayOverwrite = !merge && !replace && (await target.size()) > 0;
   if (!rehearsal && !mayOverwrite) return;
@@ -81,12 +84,43 @@ async function rehearse(
   if (mayOverwrite && keyByRow) await refuseEarlierRows(target);
 }
 
+/**
+ * For a `--replace` on a map with triggers: the file's keys. A `clear` would show those to the triggers as
+ * deleted, and a cascading delete would then take what belongs to them.
+ */
+async function survivorsOf(
+  db: Client,
+  map: string,
+  { batches }: ImportPlan,
+): Promise<KeyOwners | undefined> {
+  if ((await db.map(map).triggers()).length === 0) return undefined;
+  const keys = new KeyOwners();
+  for await (const entries of batches()) for (const { key } of entries) keys.set(key, 0);
+  return keys;
+}
+
+async function deleteOthers(db: Client, map: string, survivors: KeyOwners): Promise<void> {
+  const target = db.map(map);
+  let deleted = 0;
+  for await (const { entries } of dump(db, [map])) {
+    const others = entries.filter(([key]) => survivors.get(key) === undefined);
+    const results = await Promise.allSettled(others.map(([key]) => target.delete(key)));
+    deleted += results.filter(({ status }) => status === 'fulfilled').length;
+    const cause = results.find((result) => result.status === 'rejected')?.reason;
+    if (cause === undefined) continue;
+    const done = `${counted(deleted, 'entry', 'entries')} that the file lacks`;
+    const message = `The import stopped after it had deleted ${done}, with no record stored.`;
+    throw new CommandError(`${message} Remove the cause, and run it again.`, undefined, { cause });
+  }
+}
+
 /** Resolves to the number of entries. Each call is atomic and they go one by one, so a failure has a true count. */
 async function write(
   db: Client,
   map: string,
   file: InputFile,
   { batches }: ImportPlan,
+  { replace }: ImportOptions,
 ): Promise<number> {
   let stored = 0;
   const work = async (): Promise<void> => {
@@ -96,7 +130,9 @@ async function write(
         await putEntries(db, map, call).catch((cause) => {
           const place = placeOf(file, entries.slice(start, start + call.length));
           const done = `with ${counted(stored, 'record')} before that stored`;
-          const message = `The import stopped in ${place}, ${done}. Run it again with --merge to finish.`;
+          const lost = replace ? ' The entries that the file lacks are deleted.' : '';
+          const lead = cause?.code === 'CONSTRAINT_VIOLATED' ? 'Remove the cause, and run' : 'Run';
+          const message = `The import stopped in ${place}, ${done}.${lost} ${lead} it again with --merge to finish.`;
           throw new CommandError(message, undefined, { cause });
         });
         start += call.length;
@@ -119,7 +155,11 @@ export function importFile(map: string, path: string, options: ImportOptions): P
 
     await withClient(options, async (db) => {
       const plan = await planImport(file, source, options, note);
-      const trying = (): Promise<void> => rehearse(db, map, file, plan, options);
+      let survivors: KeyOwners | undefined;
+      const trying = async (): Promise<void> => {
+        if (options.replace) survivors = await survivorsOf(db, map, plan);
+        await rehearse(db, map, file, plan, options, survivors);
+      };
       await withProgress(() => `Trying: ${file.percent}`, trying).catch((cause) => {
         const isBlind = cause?.code === 'FORBIDDEN' && !options.merge && !options.replace;
         const wayOut = isBlind ? ' A token that cannot read the map needs --merge.' : '';
@@ -127,8 +167,9 @@ export function importFile(map: string, path: string, options: ImportOptions): P
           cause,
         });
       });
-      if (options.replace) await db.map(map).clear();
-      const imported = await write(db, map, file, plan);
+      if (survivors !== undefined) await deleteOthers(db, map, survivors);
+      else if (options.replace) await db.map(map).clear();
+      const imported = await write(db, map, file, plan, options);
       await printer.value(
         { map, imported, missingKeys: plan.missingKeys, repeatedKeys: plan.repeatedKeys },
         () => `Imported ${counted(imported, 'record')} into ${quote(map)}.`,

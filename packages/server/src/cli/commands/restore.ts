@@ -14,6 +14,9 @@ import { withProgress } from '../output/progress.js';
 import { Rehearsal } from '../rehearsal.js';
 import { counted } from '../units.js';
 
+/** A timer that is due within this time may fire before the restore has ended. */
+const SOON_MS = 60_000;
+
 interface RestoreOptions extends ClientOptions {
   map?: string[];
   replace?: boolean;
@@ -105,7 +108,7 @@ async function foresee(file: InputFile, contents: Tally, options: RestoreOptions
 
 /**
  * A timer may fire as soon as it is stored, and its triggers must find all else in place. So the entries that
- * expire in maps with triggers come last. Those that came due since the backup are stored too, and then fire.
+ * expire in maps with triggers come after the others, and last of all those that are due, which then fire.
  */
 async function load(
   db: Client,
@@ -136,7 +139,8 @@ async function load(
     });
 
   await step(async () => {
-    // The timers that are there now must not fire into the restored maps.
+    // The timers that are there now must not fire into a map that has been cleared for good.
+    if (options.replace) for (const map of withTimers) await clearForRestore(db, map);
     for (const map of withTimers) await clear(map);
     await restoreTriggers(db, contents, false);
     for await (const block of chosenBlocks(file, options.map)) {
@@ -150,8 +154,14 @@ async function load(
   await restoreIndexes(db, contents, flag);
   if (withTimers.size === 0) return restored;
   await step(async () => {
-    for await (const { map, entries } of chosenBlocks(file, [...withTimers]))
-      await put({ map, entries: entries.filter((entry) => isTimer(map, entry)) });
+    const soon = Date.now() + SOON_MS;
+    for (const isLast of [false, true]) {
+      for await (const { map, entries } of chosenBlocks(file, [...withTimers])) {
+        const isTaken = (entry: WireEntry): boolean =>
+          isTimer(map, entry) && entry[2] <= soon === isLast;
+        await put({ map, entries: entries.filter(isTaken) });
+      }
+    }
   });
   return restored;
 }
@@ -169,6 +179,10 @@ export function restore(path: string, options: RestoreOptions): Promise<void> {
     const restored = await withClient(options, async (db) => {
       if (!options.replace && !options.merge) await requireEmpty(db, [...contents.sizes.keys()]);
       await rehearse(db, file, contents, options);
+      if (options.merge && contents.triggers.length > 0)
+        note(
+          'A restore fires no trigger, so after a merge, check the counts and logs that triggers keep.',
+        );
       return load(db, file, contents, options);
     });
     const expired = contents.entries - restored.entries;

@@ -27,9 +27,11 @@ export async function set(
   path: string,
   options: VisitorOptions,
 ): Promise<void> {
+  if (path === '-') throw new CommandError('A trigger is run as a module, so it needs a file.');
   const module = await loadModule(path, 'the trigger');
-  // In CommonJS the maps are a property of the function.
-  const { default: given, maps = Object(given).maps } = module;
+  // CommonJS gives one export: the function with the maps as its property, or an object with both.
+  const exported = typeof module.default === 'object' ? Object(module.default) : module;
+  const { default: given, maps = Object(given).maps } = exported;
   if (typeof given !== 'function') {
     throw new CommandError(
       `${path} must have the trigger as its default export, as in: export default ({ after }) => { ... }`,
@@ -41,7 +43,12 @@ export async function set(
     );
   }
   const fields = fieldsOf(maps ?? [], path);
-  const trigger = new Functions(options).close(given as TextFunction);
+  const advice = `If it is from ${path}, export closure(trigger, () => ({ name })).`;
+  const trigger = new Functions(options).close(given as TextFunction, advice);
+  if (trigger === given && options.capture !== undefined)
+    throw new CommandError(
+      `${path} exports a closure, so declare the captures there, and drop --capture.`,
+    );
   await withClient(options, (db) => {
     const named = Object.fromEntries(fields.map(([field, each]) => [field, db.map(each)]));
     return db.map(map).setTrigger(name, named, trigger);

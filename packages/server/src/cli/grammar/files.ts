@@ -51,7 +51,11 @@ export function addFileCommands(program: Command): void {
     .addOption(
       choice('--on-repeat <what>', 'if a key repeats', 'fail', 'first', 'last').default('fail'),
     )
-    .addOption(new Option('--replace', 'first clear the map').conflicts('merge'))
+    .addOption(
+      new Option('--replace', "leave the map with the file's records and no others").conflicts(
+        'merge',
+      ),
+    )
     .option('--merge', 'write over the keys that the map has already, and keep the others')
     .option('--round', 'take numbers with more digits than a double holds, and round them')
     .option('--dry-run', 'check the file and print its entries, with no server')
