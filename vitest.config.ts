@@ -11,10 +11,10 @@ export const STORAGE_TESTS = [
 
 /** These keep both cores busy for long, or wait for tokens to expire. `npm run test:stress` runs them. */
 export const STRESS_TESTS = [
-  'packages/server/test/{crowds,faults,guards,runaways}.test.ts',
+  'packages/server/test/{crowds,faults,guards,memory,runaways}.test.ts',
   'packages/server/test/indexes/{indexes,twins}.test.ts',
   'packages/server/test/rules/{facts-races,model,races,sign-in,two-worlds}.test.ts',
-  'packages/server/test/triggers/{faults,model}.test.ts',
+  'packages/server/test/triggers/{faults,model,timers}.test.ts',
   'packages/client/test/{paging,slow-link}.test.ts',
 ];
 

@@ -80,8 +80,9 @@ export function clear(context: EngineContext, call: Call): Promise<void> {
 }
 
 /**
- * One part of a `clear`. Resolves to the key at which the next begins, or to a trigger's refusal. Each part has a snapshot of its
- * own, since one for all would need the deleted entries, and so their room, to the end.
+ * One part of a `clear`. Resolves to the key at which the next begins, or to a trigger's refusal.
+ * Each part has a snapshot of its own, since one for all would need the deleted entries, and so
+ * their room, to the end.
  */
 async function stageDeletions(
   round: Round,

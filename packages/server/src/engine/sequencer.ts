@@ -78,7 +78,8 @@ export class Sequencer {
       map.mustExpire = true;
       this.#revisit(map.alone);
     };
-    map.expiry = { at, timer: setTimeout(fire, Math.min(at - Date.now() + 1, MAX_TIMER_MS)) };
+    const delayMs = Math.min(Math.max(0, at - Date.now() + 1), MAX_TIMER_MS);
+    map.expiry = { at, timer: setTimeout(fire, delayMs) };
   }
 
   /** The callers must be closed first. */

@@ -117,7 +117,7 @@ test('a timer that is due at a restore finds the later ones in place', async () 
   await a.set('k', 1, { ttlMs: 1500 });
   const dueAt = Date.now() + 1500;
   await source.run(['export', 'timers.backup']);
-  await pause(dueAt - Date.now());
+  await pause(Math.max(0, dueAt - Date.now()));
   expect((await target.run(['restore', 'timers.backup'])).code).toBe(0);
   expect([await target.db.map('a').size(), await target.db.map('b').size()]).toEqual([5000, 0]);
 });
